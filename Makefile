@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint package bench asv
+
+demo: $(VENV)/.core
+	$(BIN)/python examples/design_sweep.py
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+package: $(VENV)/.dev
+	bash .ci/check-package $(abspath $(BIN))/python
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.side_by_side $(ROWS)
+
+asv: $(VENV)/.dev
+	$(BIN)/asv machine --yes
+	$(BIN)/asv run --show-stderr $(ASV)
+
+$(VENV)/.core: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@

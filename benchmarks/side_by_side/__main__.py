@@ -1,0 +1,20 @@
+"""`make bench`, or `make bench ROWS="steady_state start_up"` for some groups of rows."""
+
+import sys
+from importlib import import_module
+
+import repairable as rp
+from benchmarks.side_by_side.harness import report
+
+GROUPS = ["steady_state", "start_up"]
+
+if __name__ == "__main__":
+    print(f"repairable {rp.__version__} on {rp.get_threads()} threads")
+    outcomes = [
+        report(row)
+        for group in sys.argv[1:] or GROUPS
+        for row in import_module(f"benchmarks.side_by_side.{group}").rows()
+    ]
+    agreed, met = map(sum, zip(*outcomes))
+    print(f"\nOf {len(outcomes)} rows, {agreed} agree and {met} meet their targets.")
+    sys.exit(0 if agreed == met == len(outcomes) else 1)

@@ -1,0 +1,93 @@
+"""Times ours and its peers in turn, and checks that they agree."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+
+class Side(NamedTuple):
+    name: str
+    run: Callable[[], Any]
+    # How much of the work `run` does; a slow peer solves the first points only.
+    share: float = 1.0
+    # Turns what `run` returns into an array to compare; not timed.
+    read: Callable[[Any], Any] = np.asarray
+
+
+class Row(NamedTuple):
+    work: str
+    ours: Side
+    peers: list[Side]  # the target is against the first
+    target: float
+    rtol: float = 0.0
+    atol: float = 0.0
+    # Values more accurate than either side, for the first points; else they meet each other.
+    exact: Any = None
+
+
+def _seconds(run, calls):
+    started = time.perf_counter()
+    for _ in range(calls):
+        run()
+    return (time.perf_counter() - started) / calls
+
+
+def best_times(sides, rounds=3):
+    """Each side's best time, with BLAS on one thread and on all.
+
+    The sides take turns, so that a busy machine slows them alike.
+    """
+    once = [_seconds(side.run, 1) for side in sides]
+    best = list(once)
+    for turn in range(2 * rounds):
+        with threadpool_limits(1 if turn % 2 else None):
+            for i, side in enumerate(sides):
+                if once[i] < 2 or turn == 1:
+                    time.sleep(0.15)  # OpenBLAS threads spin for a while after their last job
+                    calls = math.ceil(0.005 / best[i])
+                    repeats = max(1, min(20, int(0.2 / (calls * best[i]))))
+                    best[i] = min(best[i], *(_seconds(side.run, calls) for _ in range(repeats)))
+    return [seconds / side.share for seconds, side in zip(best, sides)]
+
+
+def _duration(seconds):
+    scale, unit = next(((s, u) for s, u in [(1, "s"), (1e-3, "ms")] if seconds >= s), (1e-6, "µs"))
+    return f"{seconds / scale:.3g} {unit}"
+
+
+def _difference(values, expected, row):
+    """The largest error as text, and whether it is within the row's tolerance."""
+    count = min(len(values), len(expected))
+    error, size = abs(values[:count] - expected[:count]), abs(expected[:count])
+    within = bool(np.all(error <= row.atol + row.rtol * size))
+    if row.atol:
+        return f"{error.max():.0e} abs", within
+    return f"{np.max(error / np.maximum(size, 1e-290)):.0e} rel", within
+
+
+def report(row):
+    """Print the row, and return whether the sides agree and whether the target is met."""
+    sides = [row.ours, *row.peers]
+    values = [np.atleast_1d(side.read(side.run())) for side in sides]
+    times = best_times(sides)
+    met = times[1] / times[0] >= row.target
+    agreed = True
+    print(f"\n{row.work}")
+    for i, side in enumerate(sides):
+        line = f"  {side.name:<44}{_duration(times[i]):>10}"
+        line += f"{times[i] / times[0]:>11,.2f}x" if i else " " * 12
+        if i or row.exact is not None:
+            error, within = _difference(
+                values[i], values[0] if row.exact is None else row.exact, row
+            )
+            line += f"  {'differs by' if row.exact is None else 'error'} {error}"
+            if i < 2 and not within:
+                agreed, line = False, line + " DISAGREES"
+        if i == 1:
+            line += f"  target {row.target:.3g}x {'met' if met else 'MISSED'}"
+        print(line, flush=True)
+    return agreed, met

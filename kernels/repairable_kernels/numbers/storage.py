@@ -1,0 +1,103 @@
+"""Moving numbers of any type between kernels and flat arrays of doubles."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, type_callable
+
+from repairable_kernels.jit import Floats, Number, Out, allocating, helper, inline
+from repairable_kernels.numbers.lanes import WIDTH, lane, load, splat, store, with_lane
+from repairable_kernels.numbers.record import Record
+
+
+def _flatten(x: Number) -> Any:
+    return np.hstack([getattr(x, name) for name in x.parts] if isinstance(x, Record) else [x])
+
+
+def get(buffer: Any, index: int, like: Number) -> Number:
+    """Element `index` of a buffer that holds numbers of the same type as `like`."""
+    size = _flatten(like).size
+    values = buffer[int(index) * size : (int(index) + 1) * size]
+    count = len(like.parts) if isinstance(like, Record) else 1
+    parts = [load(part, 0) if part.size > 1 else part[0] for part in np.split(values, count)]
+    return type(like)(*parts) if isinstance(like, Record) else parts[0]
+
+
+def put(buffer: Any, index: int, x: Number) -> None:
+    values = _flatten(x)
+    buffer[int(index) * values.size : (int(index) + 1) * values.size] = values
+
+
+def doubles_in(x: Number) -> int:
+    """How many doubles of a buffer one number of this type takes."""
+    return _flatten(x).size
+
+
+def _size(context: Any, numba_type: Any) -> Any:
+    doubles = context.get_abi_sizeof(context.get_value_type(numba_type)) // 8
+    return context.get_constant(types.intp, doubles)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    index = context.cast(builder, values[1], signature.args[1], types.intp)
+    size = _size(context, signature.args[2])
+    if context.enable_boundscheck:
+        cgutils.do_boundscheck(context, builder, index, builder.sdiv(array.nitems, size))
+    address = builder.gep(array.data, [builder.mul(index, size)])
+    return builder.bitcast(address, values[2].type.as_pointer())
+
+
+type_callable(get)(lambda context: lambda buffer, index, like: like)
+type_callable(put)(lambda context: lambda buffer, index, x: types.none)
+type_callable(doubles_in)(lambda context: lambda x: types.intp)
+lower_builtin(doubles_in, types.Any)(lambda context, _, sig, __: _size(context, sig.args[0]))
+
+
+@lower_builtin(get, types.Array, types.Integer, types.Any)
+def _emit_get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_address(context, builder, signature, values), align=8)
+
+
+@lower_builtin(put, types.Array, types.Integer, types.Any)
+def _emit_put(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    builder.store(values[2], _address(context, builder, signature, values), align=8)
+    return context.get_dummy_value()
+
+
+@allocating
+def aligned(size: int) -> Out:
+    """An empty buffer that starts on a cache line, so that no lanes straddle two."""
+    buffer = np.empty(size + WIDTH)
+    start = -(np.int64(buffer.ctypes.data) // 8) & (WIDTH - 1)
+    return buffer[start : start + size]
+
+
+@helper
+def _gather_tail(column: Floats, start: int) -> Number:
+    x = splat(column[column.size - 1])
+    for i in range(column.size - start):
+        x = with_lane(x, i, column[start + i])
+    return x
+
+
+@inline
+def gather(column: Floats, start: int) -> Number:
+    """Lanes from point `start` on. The last value repeats, so one value stands for all points."""
+    if start + WIDTH <= column.size:
+        return load(column, start)
+    if column.size == 1:
+        return splat(column[0])
+    return _gather_tail(column, start)
+
+
+@inline
+def scatter(row: Any, start: int, x: Number) -> None:
+    """Write lanes from point `start` on, as far as the row goes."""
+    if start + WIDTH <= row.size:
+        store(row, start, x)
+    else:
+        for i in range(row.size - start):
+            row[start + i] = lane(x, i)

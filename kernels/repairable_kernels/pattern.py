@@ -1,0 +1,55 @@
+"""Symbolic elimination: which entries of a sparse generator's factors can be non-zero."""
+
+import heapq
+
+import numpy as np
+
+from repairable_kernels.jit import Indices, Numbers, kernel
+
+
+@kernel
+def fill_pattern(edge_start: Indices, edge_column: Indices, limit: int) -> Numbers:
+    """(columns, row_start, upper_start, operations) for elimination in the given order.
+
+    Row i has the sorted columns `columns[row_start[i]:row_start[i + 1]]`; those from
+    `upper_start[i]` on are greater than i. `operations` is -1 if the entries exceed `limit`.
+    """
+    size = edge_start.size - 1
+    columns = np.empty(2 * edge_column.size + size, np.uint32)
+    row_start, upper_start = np.zeros(size + 1, np.uint32), np.zeros(size, np.uint32)
+    # Once rows k and i reach each other, row i stands for all that k reaches beyond i
+    # (Eisenstat and Liu's pruning), which keeps this far cheaper than the elimination itself.
+    pruned_end, seen_in = np.zeros(size, np.int64), np.full(size, -1)
+    pending = [np.int64(0)]
+    pending.pop()
+    count, operations = 0, 0.0
+    for i in range(size):
+        if count > limit:
+            return columns, row_start, upper_start, -1.0
+        if count + size > columns.size:
+            larger = np.empty(2 * columns.size, np.uint32)
+            for p in range(count):
+                larger[p] = columns[p]
+            columns = larger
+        seen_in[i] = i
+        for p in range(edge_start[i], edge_start[i + 1]):
+            if seen_in[edge_column[p]] != i:
+                seen_in[edge_column[p]] = i
+                heapq.heappush(pending, np.int64(edge_column[p]))
+        upper_start[i] = count
+        while pending:
+            k = heapq.heappop(pending)
+            columns[count] = k
+            count += 1
+            if k < i:
+                upper_start[i] = count
+                operations += row_start[k + 1] - upper_start[k]
+                for p in range(int(upper_start[k]), pruned_end[k]):
+                    j = np.int64(columns[p])
+                    if j == i:
+                        pruned_end[k] = p + 1
+                    if seen_in[j] != i:
+                        seen_in[j] = i
+                        heapq.heappush(pending, j)
+        row_start[i + 1] = pruned_end[i] = count
+    return columns[:count].copy(), row_start, upper_start, operations

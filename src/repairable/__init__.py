@@ -1,0 +1,9 @@
+"""Availability, reliability and maintenance policy of repairable systems."""
+
+from repairable._chain.chain import Chain
+from repairable._limits import set_limits
+from repairable._threads import get_threads, set_threads
+from repairable.models._vacation import VacationSystem
+
+__version__ = "0.1.0"
+__all__ = ["Chain", "VacationSystem", "get_threads", "set_limits", "set_threads"]

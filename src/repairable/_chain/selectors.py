@@ -1,0 +1,56 @@
+"""Starts, targets and rewards, from the forms that users give to arrays over the states."""
+
+import reprlib
+from typing import Any
+
+import numpy as np
+
+from repairable._chain.source import Source, balance_tolerance
+from repairable._checks import Checker, shape_of
+from repairable._grid import Array
+
+
+def _index(source: Source, state: Any) -> int | None:
+    if isinstance(state, np.ndarray):
+        if state.ndim:
+            return None
+        state = state.item()
+    try:
+        return source.states.index(state)
+    except ValueError:
+        return None
+
+
+def start(source: Source, given: Any) -> Array:
+    """The initial distribution."""
+    index = 0 if given is None else _index(source, given)
+    if index is not None:
+        return (np.arange(source.size) == index).astype(float)
+    if not isinstance(given, tuple | str) and np.shape(given) == (source.size,):
+        weights = np.asarray(Checker().non_negative("start", given), float)
+        if abs(weights.sum() - 1) > balance_tolerance(given):
+            raise ValueError(f"start sums to {weights.sum()}: a distribution must sum to 1")
+        return weights / weights.sum()
+    raise ValueError(
+        f"start = {reprlib.repr(given)}: must be one of the chain's states, "
+        f"or a distribution over its {source.size} states"
+    )
+
+
+def target(source: Source, given: Any) -> Array:
+    """A mask over the states."""
+    if callable(given):
+        return np.array([bool(given(state)) for state in source.states])
+    if isinstance(given, set | frozenset):
+        indices = [_index(source, state) for state in given]
+    else:
+        indices = [_index(source, given)]
+    if None not in indices:
+        return np.isin(np.arange(source.size), np.array(indices))
+    mask = np.asarray(given)
+    if shape_of(mask) != (source.size,) or not np.isin(mask, (0, 1)).all():
+        raise ValueError(
+            f"target = {reprlib.repr(given)}: must be a function of a state, {source.size} truth "
+            "values (one for each state), a state, or a set of states"
+        )
+    return mask.astype(bool)

@@ -1,0 +1,187 @@
+"""Broadcasting without expansion: a sweep is walked in chunks, each contiguous in C order."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from repairable._threads import for_each
+
+Shape = tuple[int, ...]
+Array = NDArray[Any]
+
+_CHUNK_NANOSECONDS = 1e6
+_SLOW_NANOSECONDS = 2e8
+_LANES = 8
+MAX_RESULT_BYTES = 2**40
+
+
+def broadcast_shape(shapes: Mapping[str, Shape]) -> Shape:
+    """The common shape of the named arguments, or an error that names those at odds."""
+    swept = {name: shape for name, shape in shapes.items() if shape}
+    if len(set(swept.values())) <= 1:
+        return next(iter(swept.values()), ())
+    try:
+        return np.broadcast_shapes(*swept.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has shape {shape}" for name, shape in swept.items())
+        raise ValueError(
+            f"the arguments do not broadcast together: {listed}. "
+            "For a grid, give each its own axis, as in x[:, None]"
+        ) from None
+
+
+def allocate(shape: Shape, *, zeroed: bool = False) -> Array:
+    """An array for results, or an error that says how large it would be."""
+    size = 8 * math.prod(shape)
+    try:
+        if size <= MAX_RESULT_BYTES:
+            return np.zeros(shape) if zeroed else np.empty(shape)
+    except MemoryError:
+        pass
+    raise ValueError(
+        f"the result would have shape {shape} and take {size / 2**30:,.1f} GiB, more than memory "
+        "holds; split the sweep, or write it to disk with repairable.sweep(..., store=path)"
+    )
+
+
+def unwrap(array: Array) -> Any:
+    """Scalars in, Python scalars out."""
+    return array.item() if array.ndim == 0 else array
+
+
+class Chunk(NamedTuple):
+    """The points `start:stop` of a sweep of `shape`, which are the block `where`."""
+
+    shape: Shape
+    where: tuple[slice, ...]
+    start: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+    def take(self, value: Any, core: int = 0, dtype: Any = np.float64) -> Array:
+        """This chunk of `value` as (points, *its last `core` axes), or one row if all are alike."""
+        array = np.asarray(value)
+        axes = array.ndim - core
+        lead, tail = array.shape[:axes], array.shape[axes:]
+        if axes and self.where:
+            parts = self.where[-axes:]
+            array = array[tuple(slice(None) if n == 1 else part for n, part in zip(lead, parts))]
+        count = math.prod(array.shape[:axes])
+        if count not in (1, self.size):
+            block = tuple(part.stop - part.start for part in self.where)
+            array, count = np.broadcast_to(array, block + tail), self.size
+        return np.require(array, dtype, ["C", "A"]).reshape(count, *tail)
+
+    def position(self, point: int) -> tuple[int, ...]:
+        """The index in the whole sweep of this chunk's `point`."""
+        return tuple(int(i) for i in np.unravel_index(self.start + point, self.shape))
+
+
+def block_shape(shape: Shape, points: int) -> Shape:
+    """The largest block of at most `points` points that is contiguous in C order."""
+    block = []
+    for length in reversed(shape):
+        block.append(max(1, min(length, points)))
+        points //= max(1, length)
+    return tuple(reversed(block))
+
+
+def chunks(shape: Shape, block: Shape) -> Iterator[Chunk]:
+    start = 0
+    for corner in np.ndindex(*(-(-length // step) for length, step in zip(shape, block))):
+        where = tuple(
+            slice(i * step, min(i * step + step, length))
+            for i, step, length in zip(corner, block, shape)
+        )
+        stop = start + math.prod(part.stop - part.start for part in where)
+        yield Chunk(shape, where, start, stop)
+        start = stop
+
+
+def for_chunks(
+    task: Callable[[Chunk], None], shape: Shape, nanoseconds: float, points: int | None = None
+) -> None:
+    """Run `task` over a sweep whose points take about `nanoseconds` each, on all threads.
+
+    Chunks depend on the work alone, never on the thread count, so neither do the results.
+    """
+    if points is None:
+        points = _LANES * math.ceil(_CHUNK_NANOSECONDS / nanoseconds / _LANES)
+    size = math.prod(shape)
+    if size <= points:
+        parts = [Chunk(shape, tuple(slice(0, n) for n in shape), 0, size)] if size else []
+    else:
+        parts = list(chunks(shape, block_shape(shape, points)))
+    for_each(task, parts, slow=min(size, points) * nanoseconds > _SLOW_NANOSECONDS)
+
+
+def pick(columns: Sequence[Array], points: Array) -> tuple[Array, ...]:
+    """The given points of columns from `Chunk.take`."""
+    return tuple(column if len(column) == 1 else column[points] for column in columns)
+
+
+def evaluate(
+    solve: Callable[[tuple[Array, ...], Array], Any],
+    arguments: Sequence[Any],
+    shape: Shape,
+    *,
+    nanoseconds: float,
+    fields: int = 1,
+    each: Shape = (),
+    invalid: Any = None,
+    points: int | None = None,
+) -> Array:
+    """An array (fields, *shape, *each) that `solve(columns, out)` fills a chunk at a time.
+
+    `solve` gets a column for each argument, and `out` of shape (fields, points, *each). It never
+    sees the points marked `invalid`, which come out as NaN.
+    """
+    result = allocate((fields, *shape, *each))
+    flat = result.reshape(fields, math.prod(shape), *each)
+
+    def task(chunk: Chunk) -> None:
+        columns = tuple(chunk.take(argument) for argument in arguments)
+        out = flat[:, chunk.start : chunk.stop]
+        if invalid is None or not (skip := chunk.take(invalid, dtype=bool)).any():
+            solve(columns, out)
+            return
+        out[...] = np.nan
+        if not skip.all():
+            solve_points(solve, columns, out, np.flatnonzero(~skip))
+
+    if result.size:
+        for_chunks(task, shape, nanoseconds, points)
+    return result
+
+
+def solve_points(
+    solve: Callable[[tuple[Array, ...], Array], Any],
+    columns: Sequence[Array],
+    out: Array,
+    points: Array,
+) -> None:
+    """Run a solver of `evaluate` on some points of a chunk."""
+    if len(points) == out.shape[1]:
+        solve(tuple(columns), out)
+        return
+    part = np.empty((len(out), len(points), *out.shape[2:]))
+    solve(pick(columns, points), part)
+    out[:, points] = part
+
+
+def with_fallback(
+    fast: Callable[..., bool], careful: Callable[..., Any]
+) -> Callable[[tuple[Array, ...], Array], None]:
+    """A solver that gives `careful` the points at which `fast` gives up and leaves NaN."""
+
+    def solve(columns: tuple[Array, ...], out: Array) -> None:
+        if not fast(columns, out):
+            solve_points(careful, columns, out, np.flatnonzero(np.isnan(out[0])))
+
+    return solve

@@ -1,0 +1,1 @@
+"""The published models. Import them from `repairable`; these modules are private."""

@@ -1,0 +1,101 @@
+"""What all models share: immutability, `replace`, pickling, and sweeping a solver over them."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from repairable._checks import Checker
+from repairable._grid import Array, Shape, evaluate
+from repairable._results import brief, expose
+
+_Self = TypeVar("_Self", bound="Model")
+
+# The `_sweep` of a valid model of scalars.
+ONE_POINT: tuple[Shape, Any, str] = ((), None, "raise")
+
+
+class Model:
+    """A subclass annotates its parameters, checks them in `__init__`, and calls `_set`."""
+
+    __slots__ = ("_sweep", "_values")
+    _values: tuple[Any, ...]
+    _sweep: tuple[Shape, Any, str]  # the shape, the mask of invalid points or None, on_invalid
+    _parameters: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        if not cls._parameters:
+            cls._parameters = tuple(cls.__annotations__)
+            expose(cls, cls._parameters)
+
+    def _set(self, check: Checker, *values: Any) -> None:
+        self._values = values
+        sweep = (check.shape, check.invalid, "raise" if check.raises else "nan")
+        self._sweep = ONE_POINT if check.raises and not sweep[0] else sweep
+
+    @property
+    def shape(self) -> Shape:
+        """The shape to which the parameters broadcast."""
+        return self._sweep[0]
+
+    @property
+    def on_invalid(self) -> str:
+        """`"raise"`, or `"nan"` to get NaN at points that break a rule."""
+        return self._sweep[2]
+
+    @property
+    def _invalid(self) -> Any:
+        return self._sweep[1]
+
+    def _arguments(self) -> dict[str, Any]:
+        return dict(zip(self._parameters, self._values), on_invalid=self.on_invalid)
+
+    def replace(self: _Self, **changes: Any) -> _Self:
+        """A model with some parameters changed."""
+        return type(self)(**{**self._arguments(), **changes})
+
+    if sys.version_info >= (3, 13):
+        __replace__ = replace
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (type(self), self._arguments())
+
+    def __repr__(self) -> str:
+        shown = self._arguments()
+        if shown["on_invalid"] == "raise":
+            del shown["on_invalid"]
+        listed = ", ".join(f"{name}={brief(x)}" for name, x in shown.items() if x is not None)
+        return f"{type(self).__name__}({listed})"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model) or type(other) is not type(self):
+            return NotImplemented
+        return self.on_invalid == other.on_invalid and all(map(_same, self._values, other._values))
+
+    def __hash__(self) -> int:
+        return hash((type(self), self.shape, *(x for x in self._values if _is_plain(x))))
+
+    def _checker(self) -> Checker:
+        """A checker for a method's arguments, which broadcast with the model."""
+        check = Checker(self.on_invalid)
+        check.shapes["the model"] = self.shape
+        check.mark(self._invalid)
+        return check
+
+    def _evaluate(self, solve: Callable[..., Any], **options: Any) -> Array:
+        return evaluate(solve, self._values, self.shape, invalid=self._invalid, **options)
+
+
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, int | float) and value == value
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, np.ndarray | float) and isinstance(b, np.ndarray | float):
+        return np.array_equal(a, b, equal_nan=True)
+    return not isinstance(a, np.ndarray) and not isinstance(b, np.ndarray) and a == b
+
+
+def _restore(cls: type[Model], arguments: dict[str, Any]) -> Model:
+    return cls(**arguments)

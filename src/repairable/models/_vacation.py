@@ -1,0 +1,212 @@
+"""The k-out-of-n:G system of Wu, Tang, Yu and Jiang (2015)."""
+
+from math import inf
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import repairable_kernels as kernels
+from repairable._checks import Checker, as_float, largest
+from repairable._grid import Array, evaluate, unwrap, with_fallback
+from repairable._results import Result, Value
+from repairable.models._base import ONE_POINT, Model
+
+MAX_COMPONENTS = 10_000_000
+_new = object.__new__
+
+
+class VacationSteadyState(Result):
+    """Long-run measures of a `VacationSystem` (section 4 of the paper)."""
+
+    __slots__ = ()
+    availability: Value
+    unavailability: Value
+    failure_frequency: Value
+    prob_awaiting_repair: Value
+    prob_vacation: Value
+    prob_busy: Value
+    prob_replacing: Value
+    mean_broken: Value
+    mean_operating: Value
+    mean_waiting_time: Value
+
+
+class VacationSystem(Model):
+    """`n` components, of which `k` must work, and one repairman who takes vacations.
+
+    Working components fail at `failure_rate` (λ) each, except while the system is down, and are
+    repaired in order at `repair_rate` (μ). With nothing to repair the repairman takes vacations,
+    each ending at `vacation_rate` (θ), until he finds at least `threshold` (N) components broken.
+    During a repair his facility fails at `facility_failure_rate` (α), and is replaced at
+    `facility_repair_rate` (β). The system starts new, with the repairman on vacation.
+
+    Every argument broadcasts. With `on_invalid="nan"`, points that break a rule give NaN.
+    """
+
+    __slots__ = ()
+    n: Value
+    k: Value
+    threshold: Value
+    failure_rate: Value
+    repair_rate: Value
+    vacation_rate: Value
+    facility_failure_rate: Value
+    facility_repair_rate: Value
+
+    def __init__(
+        self,
+        *,
+        n: ArrayLike,
+        k: ArrayLike,
+        failure_rate: ArrayLike,
+        repair_rate: ArrayLike,
+        threshold: ArrayLike = 1,
+        vacation_rate: ArrayLike = inf,
+        facility_failure_rate: ArrayLike = 0.0,
+        facility_repair_rate: ArrayLike = inf,
+        on_invalid: str = "raise",
+    ) -> None:
+        lam, mu, theta = failure_rate, repair_rate, vacation_rate
+        alpha, beta = facility_failure_rate, facility_repair_rate
+        # Optimisers build one plainly valid point at a time, so that case skips the checker.
+        if (
+            type(n) is int
+            and type(k) is int
+            and type(threshold) is int
+            and isinstance(lam, float)
+            and isinstance(mu, float)
+            and isinstance(theta, float)
+            and isinstance(alpha, float)
+            and isinstance(beta, float)
+            and k > 0
+            and threshold > 0
+            and threshold + k - 1 <= n
+            and n <= MAX_COMPONENTS
+            and lam >= 0.0
+            and mu >= 0.0
+            and theta >= 0.0
+            and alpha >= 0.0
+            and beta >= 0.0
+            and mu < inf
+            and alpha < inf
+            and on_invalid == "raise"
+        ):
+            self._values = (n, k, threshold, lam, mu, theta, alpha, beta)
+            self._sweep = ONE_POINT
+        else:
+            self._check(Checker(on_invalid), n, k, threshold, lam, mu, theta, alpha, beta)
+
+    def _check(self, check: Checker, *values: Any) -> None:
+        names = self._parameters
+        n, k, threshold = (check.count(*pair, 1, MAX_COMPONENTS) for pair in zip(names, values[:3]))
+        lam, mu, theta, alpha, beta = map(check.rate, names[3:], values[3:])
+        check.broadcast()
+        check.require(k <= n, "k must not exceed n", k=k, n=n)
+        with np.errstate(invalid="ignore"):
+            reachable = threshold <= as_float(n) - as_float(k) + 1
+        check.require(
+            reachable, "threshold must not exceed n - k + 1", threshold=threshold, n=n, k=k
+        )
+        rates = dict(zip(names[3:], (lam, mu, theta, alpha, beta)))
+        check.not_both_infinite(rates, "repair_rate", "failure_rate")
+        check.not_both_infinite(rates, "facility_failure_rate", "repair_rate")
+        check.not_both_infinite(rates, "facility_failure_rate", "facility_repair_rate")
+        self._set(check, n, k, threshold, lam, mu, theta, alpha, beta)
+
+    def _levels(self) -> int:
+        """The most levels of any point: 0 to n - k + 1 broken components."""
+        with np.errstate(invalid="ignore"):
+            return int(largest(as_float(self.n) - as_float(self.k), self._invalid)) + 2
+
+    def _cost(self) -> float:
+        """Nanoseconds a point, roughly."""
+        return 10.0 + 1.5 * self._levels()
+
+    def steady_state(self) -> VacationSteadyState:
+        """The long-run measures, each with a relative error of a few ulps a level."""
+        if self._sweep is ONE_POINT:
+            values = kernels.vacation_sweep.one_steady_state.compiled(*self._values)
+            if values[0] >= 0.0:
+                result = _new(VacationSteadyState)
+                result._values = values
+                return result
+        fields = self._evaluate(_steady_states, nanoseconds=self._cost(), fields=10)
+        return VacationSteadyState(*map(unwrap, fields))
+
+    def mttf(self) -> Value:
+        """The mean time from new until the system first goes down."""
+        sweep = kernels.vacation_sweep
+        if self._sweep is ONE_POINT and (time := sweep.one_mttf.compiled(*self._values)) >= 0.0:
+            return time
+        solve = with_fallback(sweep.ordinary_mttfs, sweep.wide_mttfs)
+        return unwrap(self._evaluate(solve, nanoseconds=self._cost())[0])
+
+    def state_probabilities(self) -> Array:
+        """The paper's P, shape (..., broken, 3), in phases vacation, busy and replacing.
+
+        `broken` runs from 0 to the largest n - k + 1 of the sweep; absent states have 0.
+        """
+        return self._distribution(at_arrivals=False)
+
+    def arrival_probabilities(self) -> Array:
+        """The paper's P⁻: the state that a failing component finds. Shaped as P."""
+        return self._distribution(at_arrivals=True)
+
+    def _distribution(self, *, at_arrivals: bool) -> Array:
+        def solve(columns: tuple[Array, ...], out: Array) -> None:
+            out[...] = 0.0
+            kernels.vacation_sweep.distributions(columns, at_arrivals, out[0])
+
+        return self._evaluate(solve, nanoseconds=20 * self._cost(), each=(self._levels(), 3))[0]
+
+    def profit(
+        self,
+        *,
+        revenue: ArrayLike,
+        operating_cost: ArrayLike = 0.0,
+        repair_rate_cost: ArrayLike = 0.0,
+        facility_cost: ArrayLike = 0.0,
+    ) -> Value:
+        """Profit per component and unit of time, eq. 6.1.
+
+        ((revenue - operating_cost) mean_operating - repair_rate_cost μ - facility_cost β) / n.
+        An infinite rate costs nothing at a price of 0, and makes the profit -inf at any other.
+        """
+        check = self._checker()
+        prices = (
+            check.finite("revenue", revenue),
+            check.finite("operating_cost", operating_cost),
+            check.non_negative("repair_rate_cost", repair_rate_cost),
+            check.non_negative("facility_cost", facility_cost),
+        )
+        if self._sweep is ONE_POINT and not check.shape:
+            return _profit(self._values, self.steady_state().mean_operating, *prices)
+
+        def solve(columns: tuple[Array, ...], out: Array) -> None:
+            fields = np.empty((10, out.shape[1]))
+            _steady_states(columns[:8], fields)
+            out[0] = _profit(columns, fields[8], *columns[8:])
+
+        arguments = (*self._values, *prices)
+        cost = 4 * self._cost()
+        return unwrap(
+            evaluate(solve, arguments, check.shape, nanoseconds=cost, invalid=check.invalid)[0]
+        )
+
+
+def _steady_states(columns: tuple[Array, ...], out: Array) -> None:
+    sweep = kernels.vacation_sweep
+    with_fallback(sweep.ordinary_steady_states, sweep.wide_steady_states)(columns, out)
+
+
+def _charge(price: Value, rate: Value) -> Value:
+    if isinstance(price, float):
+        return price * float(rate) if price else 0.0
+    return price * np.where(price == 0.0, 0.0, rate)
+
+
+def _profit(point: tuple[Value, ...], operating: Value, *prices: Value) -> Value:
+    revenue, operating_cost, repair_rate_cost, facility_cost = prices
+    charges = _charge(repair_rate_cost, point[4]) + _charge(facility_cost, point[7])
+    return ((revenue - operating_cost) * operating - charges) / point[0]

@@ -1,0 +1,1 @@
+"""Slow, plain references. They import neither `repairable` nor its kernels."""

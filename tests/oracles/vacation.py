@@ -1,0 +1,65 @@
+"""The vacation system from its assumptions 2.1 to 2.5, on states (broken, phase)."""
+
+from math import inf
+
+from oracles import markov
+from oracles.markov import mp
+
+AWAY, BUSY, REPLACING = range(3)
+
+
+class Vacation:
+    def __init__(
+        self, n, k, failure_rate, repair_rate, threshold=1, vacation_rate=inf,
+        facility_failure_rate=0, facility_repair_rate=inf,
+    ):  # fmt: skip
+        self.n, self.k, self.threshold, self.top = n, k, threshold, n - k + 1
+        rates = (
+            failure_rate,
+            repair_rate,
+            vacation_rate,
+            facility_failure_rate,
+            facility_repair_rate,
+        )
+        self.lam, self.mu, self.theta, self.alpha, self.beta = (
+            mp.mpf(10) ** 45 if rate == inf else mp.mpf(rate) for rate in rates
+        )
+        self.states, self.q = markov.explore((0, AWAY), self.rule)
+        self.down = [broken == self.top for broken, _ in self.states]
+
+    def rule(self, state):
+        broken, phase = state
+        if broken < self.top:
+            yield (broken + 1, phase), (self.n - broken) * self.lam
+        if phase == AWAY and broken >= self.threshold:
+            yield (broken, BUSY), self.theta
+        if phase == BUSY:
+            yield (broken - 1, BUSY if broken > 1 else AWAY), self.mu
+            yield (broken, REPLACING), self.alpha
+        if phase == REPLACING:
+            yield (broken, BUSY), self.beta
+
+    def fields(self, p):
+        def mean(reward):
+            return mp.fdot(p, [reward(*state) for state in self.states])
+
+        top = self.top
+        return {
+            "availability": mean(lambda i, j: int(i < top)),
+            "unavailability": mean(lambda i, j: int(i == top)),
+            "failure_frequency": mean(lambda i, j: int(i == top - 1)) * self.k * self.lam,
+            "prob_awaiting_repair": mean(lambda i, j: int(i == top and j != BUSY)),
+            "prob_vacation": mean(lambda i, j: int(j == AWAY)),
+            "prob_busy": mean(lambda i, j: int(j == BUSY)),
+            "prob_replacing": mean(lambda i, j: int(j == REPLACING)),
+            "mean_broken": mean(lambda i, j: i),
+            "mean_operating": mean(lambda i, j: self.n - i),
+        }
+
+    def steady_state(self):
+        fields = self.fields(markov.stationary(self.q))
+        waiting = fields["mean_broken"] - fields["prob_busy"] - fields["prob_replacing"]
+        return {**fields, "mean_waiting_time": waiting / (self.mu * fields["prob_busy"])}
+
+    def mttf(self):
+        return markov.mean_time_to(self.q, self.down)
