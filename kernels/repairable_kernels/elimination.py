@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from repairable_kernels.jit import Floats, Indices, Number, Out, allocating, helper
-from repairable_kernels.numbers.lanes import fma
+from repairable_kernels.numbers.lanes import fma, reciprocal
 from repairable_kernels.numbers.storage import aligned, doubles_in, get, put
 
 
@@ -58,7 +58,6 @@ def factorise(plan: Plan, rates: Floats, like: Number, shift: Number, factors: F
     entries, sojourn, escape, row = factors
     columns, row_start, upper_start = plan.columns, plan.row_start, plan.upper_start
     zero = shift * 0.0
-    one = zero + 1.0
     for i in range(upper_start.size):
         leaving = shift
         for p in range(plan.exit_start[i], plan.exit_start[i + 1]):
@@ -79,7 +78,7 @@ def factorise(plan: Plan, rates: Floats, like: Number, shift: Number, factors: F
         pivot = leaving
         for p in range(upper_start[i], row_start[i + 1]):
             pivot = pivot + get(row, columns[p], zero)
-        inverse = one / pivot
+        inverse = reciprocal(pivot)
         put(sojourn, i, inverse)
         put(escape, i, leaving * inverse)
         for p in range(upper_start[i], row_start[i + 1]):

@@ -12,7 +12,7 @@ of different n run together.
 import numpy as np
 
 from repairable_kernels.jit import Number, Numbers, inline
-from repairable_kernels.numbers.lanes import any_lane, floor, lane_max, minimum, select
+from repairable_kernels.numbers.lanes import any_lane, floor, lane_max, minimum, reciprocal, select
 from repairable_kernels.numbers.wide import narrow, widen_limit
 
 MAX_COMPONENTS = 10_000_000
@@ -104,7 +104,9 @@ def next_level(level: Numbers, i: float, sizes: Numbers, ratios: Numbers) -> Num
     stay, leave = _vacation_terms(i + 1.0, sizes, vacation)
     busy = (away + busy + replacing) * (load * here)
     inflow = replacing * (replacement * here) + outage * busy
-    return away * (stay * here / (stay * there + leave)), busy, inflow / (replacement * there + 1.0)
+    # A reciprocal keeps the slow division out of the chain of dependent operations.
+    kept = reciprocal(replacement * there + 1.0)
+    return away * (stay * here / (stay * there + leave)), busy, inflow * kept
 
 
 @inline
@@ -113,17 +115,17 @@ def add_level(sums: Numbers, level: Numbers, i: float, sizes: Numbers) -> Number
     away, busy, replacing = level
     top = sizes[1]
     total = away + busy + replacing
-    is_down = select(top == i, 1.0, 0.0)
-    return (
-        up + total * (1.0 - is_down),
-        down + total * is_down,
-        stalled + (away + replacing) * is_down,
-        edge + total * select(top == i + 1.0, 1.0, 0.0),
-        away_sum + away,
-        busy_sum + busy,
-        flow + total * working(i, sizes),
-        queued + (total * max(i - 1.0, 0.0) + away * min(i, 1.0)),
-    )
+    if any_lane((top == i) | (top == i + 1.0)):
+        is_down = select(top == i, 1.0, 0.0)
+        up, down = up + total * (1.0 - is_down), down + total * is_down
+        stalled = stalled + (away + replacing) * is_down
+        edge = edge + total * select(top == i + 1.0, 1.0, 0.0)
+    else:
+        up = up + total
+    flow = flow + total * working(i, sizes)
+    if i > 0.0:
+        queued = queued + (total * (i - 1.0) + away)
+    return up, down, stalled, edge, away_sum + away, busy_sum + busy, flow, queued
 
 
 @inline
@@ -151,7 +153,7 @@ def _flush(x: Number) -> Number:
 def _fields(sums: Numbers, k: Number, lam: Number, outage: Number) -> Numbers:
     up, down, stalled, edge, away, busy, flow, queued = sums
     total = up + down
-    share = (total * 0.0 + 1.0) / total
+    share = reciprocal(total)
     replacing = busy * outage
     return (
         up / total,
@@ -184,8 +186,9 @@ def ordinary_steady_state(point: Numbers) -> Numbers:
     sizes = (n, select(ordinary, n - k + 1.0, 1.0), threshold)
     level, sums = first_level(sizes, n * 0.0)
     for i in range(int(lane_max(sizes[1]))):
-        away, busy, replacing = next_level(level, float(i), sizes, ratios)
-        level = (_flush(away), _flush(busy), _flush(replacing))
+        away, busy, replacing = level = next_level(level, float(i), sizes, ratios)
+        if i % 16 == 15:
+            level = (_flush(away), _flush(busy), _flush(replacing))
         sums = add_level(sums, level, i + 1.0, sizes)
         large = busy + replacing > _RESCALE_ABOVE
         if any_lane(large):

@@ -4,7 +4,7 @@ The `ordinary` kernels return whether they solved every point. They leave NaN at
 `wide` kernels, which most programs therefore never compile.
 """
 
-from repairable_kernels.jit import Columns, Numbers, Out3, Rows, inline, kernel
+from repairable_kernels.jit import Columns, Numbers, Out3, Rows, helper, inline, kernel
 from repairable_kernels.numbers.lanes import WIDTH, all_lanes, lane, lane_max, select
 from repairable_kernels.numbers.storage import gather, scatter
 from repairable_kernels.numbers.wide import narrow
@@ -47,6 +47,11 @@ def one_mttf(
 
 @kernel
 def ordinary_steady_states(columns: Columns, out: Rows) -> bool:
+    return _ordinary_steady_states(columns, out)
+
+
+@helper
+def _ordinary_steady_states(columns: Columns, out: Rows) -> bool:
     solved = True
     for at in range(0, out.shape[1], WIDTH):
         fields = ordinary_steady_state(gather_point(columns, at))

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from repairable._grid import Array, Shape, broadcast_shape
+from repairable._threads import for_each
 
 # Larger arrays are viewed, not copied, so that a sweep needs no memory beyond its results.
 _COPY_UP_TO_BYTES = 2**20
+_TEST_AT_ONCE = 2**18
 
 
 def real(name: str, value: Any) -> Any:
@@ -119,9 +121,7 @@ class Checker:
         self.shapes[name] = shape_of(value)
         if not isinstance(value, np.ndarray):
             self.require(low <= value <= high, rule, **{name: value})
-        elif value.size and not (
-            float(value.min()) >= low and (high == math.inf or float(value.max()) <= high)
-        ):
+        elif not _all_within(value, low, high):
             exact = as_float(value)
             self.require((exact >= low) & (exact <= high), rule, **{name: value})
         return value
@@ -165,6 +165,19 @@ class Checker:
 
 _HUGE = float(np.finfo(float).max)
 _TINY = math.ulp(0.0)
+
+
+def _all_within(array: Array, low: float, high: float) -> bool:
+    """A test that makes no temporary arrays, on all threads if there is much to read."""
+    outside = []
+
+    def test(part: Array) -> None:
+        if not (float(part.min()) >= low and (high == math.inf or float(part.max()) <= high)):
+            outside.append(part)
+
+    step = max(1, _TEST_AT_ONCE * len(array) // max(1, array.size))
+    for_each(test, [array[i : i + step] for i in range(0, len(array) if array.size else 0, step)])
+    return not outside
 
 
 def _as_real(value: Any) -> Any:

@@ -12,9 +12,12 @@ from repairable._threads import for_each
 Shape = tuple[int, ...]
 Array = NDArray[Any]
 
-_CHUNK_NANOSECONDS = 1e6
+_CHUNK_NANOSECONDS = 5e6
+# The most points in a chunk whose arguments must be converted or expanded.
+_COPIED_POINTS = 2**15
 _SLOW_NANOSECONDS = 2e8
 _LANES = 8
+_HUGE_PAGE = 2**21
 MAX_RESULT_BYTES = 2**40
 
 
@@ -33,12 +36,17 @@ def broadcast_shape(shapes: Mapping[str, Shape]) -> Shape:
         ) from None
 
 
-def allocate(shape: Shape, *, zeroed: bool = False) -> Array:
+def allocate(shape: Shape) -> Array:
     """An array for results, or an error that says how large it would be."""
     size = 8 * math.prod(shape)
     try:
+        if size < _HUGE_PAGE * 4:
+            return np.empty(shape)
         if size <= MAX_RESULT_BYTES:
-            return np.zeros(shape) if zeroed else np.empty(shape)
+            # Untouched padding costs no memory, and lets every page be a huge one.
+            padded = np.empty((size + _HUGE_PAGE) // 8)
+            start = -padded.ctypes.data % _HUGE_PAGE // 8
+            return padded[start : start + size // 8].reshape(shape)
     except MemoryError:
         pass
     raise ValueError(
@@ -104,6 +112,16 @@ def chunks(shape: Shape, block: Shape) -> Iterator[Chunk]:
         start = stop
 
 
+def _points_in_chunk(nanoseconds: float) -> int:
+    return _LANES * math.ceil(_CHUNK_NANOSECONDS / nanoseconds / _LANES)
+
+
+def _is_ready(argument: Any, shape: Shape) -> bool:
+    if not isinstance(argument, np.ndarray) or argument.size == 1:
+        return True
+    return argument.shape == shape and argument.dtype == float and argument.flags.c_contiguous
+
+
 def for_chunks(
     task: Callable[[Chunk], None], shape: Shape, nanoseconds: float, points: int | None = None
 ) -> None:
@@ -111,8 +129,7 @@ def for_chunks(
 
     Chunks depend on the work alone, never on the thread count, so neither do the results.
     """
-    if points is None:
-        points = _LANES * math.ceil(_CHUNK_NANOSECONDS / nanoseconds / _LANES)
+    points = points or _points_in_chunk(nanoseconds)
     size = math.prod(shape)
     if size <= points:
         parts = [Chunk(shape, tuple(slice(0, n) for n in shape), 0, size)] if size else []
@@ -155,6 +172,8 @@ def evaluate(
         if not skip.all():
             solve_points(solve, columns, out, np.flatnonzero(~skip))
 
+    if invalid is not None or not all(_is_ready(argument, shape) for argument in arguments):
+        points = points or min(_COPIED_POINTS, _points_in_chunk(nanoseconds))
     if result.size:
         for_chunks(task, shape, nanoseconds, points)
     return result

@@ -162,6 +162,10 @@ def fma(a: Number, b: Number, c: Number) -> Number:
     return a * b + c
 
 
+def reciprocal(x: Number) -> Number:
+    return x.reciprocal() if hasattr(x, "reciprocal") else np.divide(1.0, x)
+
+
 def floor(x: Number) -> Number:
     return np.floor(x)
 
@@ -203,6 +207,12 @@ def _build_power(builder: Any, exponent: Any) -> Any:
 
 _define(
     fma, lambda a, b, c: _common(a, b, c), _elementwise(_intrinsic("fmuladd")), (types.Any,) * 3
+)
+_define(
+    reciprocal,
+    lambda x: _common(x),
+    _elementwise(lambda builder, x: builder.fdiv(_constant(x.type, 1.0), x)),
+    (types.Any,),
 )
 _define(floor, lambda x: _common(x), _elementwise(_intrinsic("floor")), (types.Any,))
 _define(exponent_of, lambda x: _common(x), _elementwise(_build_exponent), (types.Any,))

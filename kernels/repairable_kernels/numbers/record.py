@@ -19,7 +19,7 @@ from numba.extending import (
 )
 
 from repairable_kernels.jit import INLINE_OPTIONS
-from repairable_kernels.numbers.lanes import fma, is_real
+from repairable_kernels.numbers.lanes import fma, is_real, reciprocal
 
 
 class RecordType(types.Type):
@@ -99,3 +99,10 @@ class Record:
             return implementation if all(map(cls.describes, (a, b, c))) else None
 
         overload(fma, INLINE_OPTIONS, strict=False)(choose)
+
+    @classmethod
+    def define_reciprocal(cls, implementation: Callable[..., Any]) -> None:
+        overload(reciprocal, INLINE_OPTIONS, strict=False)(
+            lambda x: implementation if cls.describes(x) else None
+        )
+        cls.reciprocal = implementation  # type: ignore[attr-defined]

@@ -77,9 +77,9 @@ def aligned(size: int) -> Out:
 
 @helper
 def _gather_tail(column: Floats, start: int) -> Number:
-    x = splat(column[column.size - 1])
-    for i in range(column.size - start):
-        x = with_lane(x, i, column[start + i])
+    x = splat(0.0)
+    for i in range(WIDTH):  # a fixed count, or LLVM unrolls these rare loops at great length
+        x = with_lane(x, i, column[np.uint64(min(start + i, column.size - 1))])
     return x
 
 
@@ -99,5 +99,6 @@ def scatter(row: Any, start: int, x: Number) -> None:
     if start + WIDTH <= row.size:
         store(row, start, x)
     else:
-        for i in range(row.size - start):
-            row[start + i] = lane(x, i)
+        for i in range(WIDTH - 1):
+            if start + i < row.size:
+                row[np.uint64(start + i)] = lane(x, i)

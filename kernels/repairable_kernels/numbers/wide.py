@@ -68,3 +68,4 @@ Wide.define(
     lambda a, b: a / widen(b),
 )
 Wide.define_fma(lambda a, b, c: a * b + c)
+Wide.define_reciprocal(lambda x: _normalise(1.0 / x.mantissa, -x.exponent))

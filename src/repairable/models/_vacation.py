@@ -189,7 +189,7 @@ class VacationSystem(Model):
             out[0] = _profit(columns, fields[8], *columns[8:])
 
         arguments = (*self._values, *prices)
-        cost = 4 * self._cost()
+        cost = 10 * self._cost()  # small chunks keep `fields` in cache
         return unwrap(
             evaluate(solve, arguments, check.shape, nanoseconds=cost, invalid=check.invalid)[0]
         )
