@@ -47,3 +47,23 @@ def dense_qbd(levels, phases):
     diagonal = np.arange(phases)
     local[:, diagonal, diagonal] -= (down + local + up).sum(axis=2)
     return down[1:], local, up[:-1]
+
+
+AGING_SIZES = {"n": 20, "fails_at": 8, "life_ratio": 1.15, "repair_ratio": 0.85}
+AGING_RATES = {
+    "failure_rate": 0.05,
+    "repair_rate": 1.0,
+    "facility_failure_rate": 0.02,
+    "facility_repair_rate": 1.0,
+}
+AGING_TIMES = np.linspace(10, 2000, 200)
+INVERSION_TIMES = np.linspace(0.1, 20, 10**5)
+
+
+def aging_curve(rates=AGING_RATES, method="auto"):
+    model = rp.AgingFacilitySystem(**AGING_SIZES, **rates)
+    return model.transient(AGING_TIMES, method, tol=1e-8).availability
+
+
+def two_poles(s):
+    return 1 / ((s + 1) * (s + 0.5))

@@ -22,6 +22,7 @@ INLINE_OPTIONS = {**_HELPER_OPTIONS, "forceinline": True}
 _FLOATS = types.Array(types.float64, 1, "C", readonly=True)
 Floats = Annotated[NDArray[np.float64], _FLOATS]
 Floats2 = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C", readonly=True)]
+Floats3 = Annotated[NDArray[np.float64], types.Array(types.float64, 3, "C", readonly=True)]
 Ints = Annotated[NDArray[np.int64], types.Array(types.int64, 1, "C", readonly=True)]
 Indices = Annotated[NDArray[np.uint32], types.uint32[::1]]
 Flags = Annotated[NDArray[np.bool_], types.Array(types.boolean, 1, "C", readonly=True)]
@@ -29,6 +30,10 @@ Out = Annotated[NDArray[np.float64], types.float64[::1]]
 Out2 = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 Out3 = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
 OutFlags = Annotated[NDArray[np.bool_], types.boolean[::1]]
+OutFlags2 = Annotated[NDArray[np.bool_], types.boolean[:, ::1]]
+Complexes = Annotated[NDArray[np.complex128], types.complex128[::1]]
+Complexes2 = Annotated[NDArray[np.complex128], types.complex128[:, ::1]]
+Complexes3 = Annotated[NDArray[np.complex128], types.complex128[:, :, ::1]]
 # Columns cut from a C-ordered (fields, points) array: each row is contiguous.
 Rows = Annotated[NDArray[np.float64], types.float64[:, :]]
 # One column for each of eight parameters; a column of one value stands for every point.

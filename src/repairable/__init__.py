@@ -1,9 +1,21 @@
 """Availability, reliability and maintenance policy of repairable systems."""
 
 from repairable._chain.chain import Chain
+from repairable._laplace import invert_laplace
 from repairable._limits import set_limits
+from repairable._results import AccuracyWarning
 from repairable._threads import get_threads, set_threads
+from repairable.models._aging import AgingFacilitySystem
 from repairable.models._vacation import VacationSystem
 
 __version__ = "0.1.0"
-__all__ = ["Chain", "VacationSystem", "get_threads", "set_limits", "set_threads"]
+__all__ = [
+    "AccuracyWarning",
+    "AgingFacilitySystem",
+    "Chain",
+    "VacationSystem",
+    "get_threads",
+    "invert_laplace",
+    "set_limits",
+    "set_threads",
+]

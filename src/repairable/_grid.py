@@ -113,7 +113,8 @@ def chunks(shape: Shape, block: Shape) -> Iterator[Chunk]:
 
 
 def _points_in_chunk(nanoseconds: float) -> int:
-    return _LANES * math.ceil(_CHUNK_NANOSECONDS / nanoseconds / _LANES)
+    points = math.ceil(_CHUNK_NANOSECONDS / nanoseconds)
+    return points if nanoseconds > 1e7 else -(-points // _LANES) * _LANES
 
 
 def _is_ready(argument: Any, shape: Shape) -> bool:

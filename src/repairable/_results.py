@@ -1,5 +1,7 @@
 """The base of every result: named, read-only fields."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
@@ -27,6 +29,18 @@ def expose(cls: type, names: Iterable[str]) -> None:
     """
     for index, name in enumerate(names):
         setattr(cls, name, property(lambda self, index=index: self._values[index]))  # type: ignore[misc]
+
+
+class AccuracyWarning(UserWarning):
+    """A result may miss the tolerance that was asked for. The message gives its error."""
+
+
+def warn_inaccurate(message: str) -> None:
+    """Warn at the first line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "repairable":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 class Result:

@@ -64,3 +64,20 @@ def mean_time_to(q, target, start=0):
 
 def floats(values):
     return np.array([float(x) for x in values])
+
+
+def transient(q, t, start=0):
+    """The distribution at time t, from the matrix exponential. `start` may be a distribution."""
+    first = [int(i == start) for i in range(q.rows)] if isinstance(start, int) else start
+    return list(mp.matrix([first]) * mp.expm(q * t))
+
+
+def stopped(q, target):
+    q = q.copy()
+    for i in np.flatnonzero(target):
+        q[int(i), :] = mp.zeros(1, q.cols)
+    return q
+
+
+def in_doubles(q):
+    return np.array(q.tolist(), float)

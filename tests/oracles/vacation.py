@@ -63,3 +63,31 @@ class Vacation:
 
     def mttf(self):
         return markov.mean_time_to(self.q, self.down)
+
+    def waiting_time_cdf(self, x):
+        """Follows one component, on states (components ahead, broken so far, phase)."""
+        p = markov.stationary(self.q)
+        arrivals = {s: w * (self.n - s[0]) for s, w in zip(self.states, p) if s[0] < self.top}
+
+        def serve(ahead):
+            return (ahead, None, BUSY) if ahead else "served"
+
+        def rule(state):
+            if state == "arrival":
+                for (i, phase), weight in arrivals.items():
+                    yield (i, i + 1 if phase == AWAY else None, phase), weight
+            elif state != "served":
+                ahead, broken, phase = state
+                if phase == AWAY and broken < self.threshold:
+                    yield (ahead, broken + 1, AWAY), (self.n - broken) * self.lam
+                elif phase == AWAY:
+                    yield serve(ahead), self.theta
+                elif phase == BUSY:
+                    yield serve(ahead - 1), self.mu
+                    yield (ahead, None, REPLACING), self.alpha
+                else:
+                    yield serve(ahead), self.beta
+
+        states, q = markov.explore("arrival", rule)
+        first = [0] + [-q[0, j] / q[0, 0] for j in range(1, q.rows)]
+        return markov.transient(q, x, first)[states.index("served")]

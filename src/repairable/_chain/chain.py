@@ -1,19 +1,26 @@
 """`Chain`: a user's own model."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from repairable._chain import selectors
 from repairable._chain.blocks import Blocks
 from repairable._chain.source import Source
 from repairable._checks import subscript
-from repairable._grid import Array, Chunk, Shape, allocate, for_chunks, unwrap
+from repairable._grid import Array, Chunk, Shape, allocate, broadcast_shape, for_chunks, unwrap
+from repairable._late import late
 from repairable._results import Value
 
 if TYPE_CHECKING:
+    from repairable._chain import long_run, time_domain
     from repairable._chain.graph import Graph
+else:
+    long_run = late("repairable._chain.long_run")
+    time_domain = late("repairable._chain.time_domain")
 
 _CHUNK_DOUBLES = 2**18
 
@@ -21,8 +28,8 @@ _CHUNK_DOUBLES = 2**18
 class Chain:
     """A finite continuous-time Markov chain, or a sweep of chains over the same states.
 
-    A `start` is a state or a distribution over the states. A `target` is a mask over the states
-    or a function of a state.
+    A `start` is a state or a distribution over the states. A `target` or a `reward` is an array
+    over the states, or a function of a state.
     """
 
     __slots__ = ("_source",)
@@ -93,10 +100,79 @@ class Chain:
                 with np.errstate(over="ignore"):
                     out[:] = times.sum(axis=1)
             for graph, rates, points in self._structures(chunk, left):
-                out[points] = _long_run().mean_time_to(graph, rates, initial, ends)
+                out[points] = long_run.mean_time_to(graph, rates, initial, ends)
 
         self._for_chunks(solve)
         return unwrap(result)
+
+    def transient(
+        self,
+        t: ArrayLike,
+        reward: Any = None,
+        start: Any = None,
+        method: str = "auto",
+        tol: float = 1e-9,
+    ) -> Value:
+        """The distribution at times `t`, (..., *t.shape, states), or with a `reward` its mean."""
+        with time_domain.Timeline(t, method, tol) as timeline:
+            if reward is None:
+                return np.clip(self._over_time(timeline, None, start), 0, 1)
+            return self._over_time(timeline, selectors.reward(self._source, reward), start)
+
+    def cumulative(
+        self, t: ArrayLike, reward: Any, start: Any = None, method: str = "auto", tol: float = 1e-9
+    ) -> Value:
+        """The mean `reward` earned by time `t`. `tol` is relative to t times the largest reward."""
+        with time_domain.Timeline(t, method, tol) as timeline:
+            rewards = selectors.reward(self._source, reward)
+            return self._over_time(timeline, rewards, start, integrate=True)
+
+    def prob_reached(
+        self, t: ArrayLike, target: Any, start: Any = None, method: str = "auto", tol: float = 1e-9
+    ) -> Value:
+        """The chance that `target` has been reached by time `t`."""
+        with time_domain.Timeline(t, method, tol) as timeline:
+            ends = selectors.target(self._source, target)
+            return self._over_time(timeline, ends.astype(float), start, stop=ends)
+
+    def _over_time(
+        self, timeline: "time_domain.Timeline", rewards: Array | None, start: Any,
+        *, stop: Array | None = None, integrate: bool = False,
+    ) -> Value:  # fmt: skip
+        source = self._source
+        initial = selectors.start(source, start)[None]
+        graph = source.graph if stop is None else source.graph.stopped_at(stop)
+        shape = self._shape_with(rewards)
+        each = (*timeline.shape, source.size) if rewards is None else timeline.shape
+        result = allocate(shape + each)
+        flat = result.reshape(math.prod(shape), *each)
+
+        def solve(chunk: Chunk) -> None:
+            if rewards is None:
+                fields = time_domain.Fields.probabilities(source.size)
+            else:
+                weights = chunk.take(rewards, core=1)
+                earning = np.flatnonzero(weights.any(axis=0))
+                relative = [0] if weights.min() >= 0 else []
+                fields = time_domain.Fields.of((earning, weights[:, earning]), relative=relative)
+            values, _ = timeline.solve(
+                graph, source.rates(chunk).T, initial, fields, integrate=integrate
+            )
+            if rewards is not None and not integrate:
+                bounds = (
+                    x.reshape(-1, *(1,) * len(each)) for x in (weights.min(1), weights.max(1))
+                )
+                values = np.clip(values, *bounds)
+            flat[chunk.start : chunk.stop] = (
+                np.moveaxis(values, 0, -1) if rewards is None else values[0]
+            )
+
+        for_chunks(solve, shape, timeline.cost(source.doubles / 3))
+        return unwrap(result)
+
+    def _shape_with(self, rewards: Array | None) -> Shape:
+        sweep = () if rewards is None else rewards.shape[:-1]
+        return broadcast_shape({"the chain's sweep": self.shape, "reward's sweep": sweep})
 
     def _long_run_start(self, start: Any) -> Array | None:
         known = start is not None or self._source.has_start
@@ -120,8 +196,8 @@ class Chain:
         left = source.eliminate(chunk, out) if isinstance(source, Blocks) else slice(None)
         for graph, rates, points in self._structures(chunk, left):
             try:
-                out[points] = _long_run().limit(graph, rates, initial).T
-            except _long_run().SeveralClosedClasses as found:
+                out[points] = long_run.limit(graph, rates, initial).T
+            except long_run.SeveralClosedClasses as found:
                 raise self._ask_for_start(found.args, chunk, points) from None
 
     def _ask_for_start(self, states: Sequence[int], chunk: Chunk, points: Any) -> ValueError:
@@ -131,13 +207,6 @@ class Chain:
             f"the chain has {len(states)} closed classes{where} (one holds state {states[0]}, "
             f"another state {states[1]}), so its long run depends on where it starts: pass start="
         )
-
-
-def _long_run() -> Any:
-    """Imported late: SciPy's graph routines take longer to load than most solves."""
-    from repairable._chain import long_run
-
-    return long_run
 
 
 def _restore(kind: Callable[..., Source], arguments: dict[str, Any]) -> Chain:

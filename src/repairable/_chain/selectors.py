@@ -54,3 +54,29 @@ def target(source: Source, given: Any) -> Array:
             "values (one for each state), a state, or a set of states"
         )
     return mask.astype(bool)
+
+
+def reward(source: Source, given: Any) -> Array:
+    """An array (..., states), whose leading axes broadcast with the chain's sweep."""
+    check = Checker()
+    if callable(given):
+        each = [
+            check.finite(f"reward({state!r})", _as_number(given(state))) for state in source.states
+        ]
+        check.broadcast()
+        return np.stack(np.broadcast_arrays(*each), axis=-1) if check.shape else np.array(each)
+    values = np.asarray(check.finite("reward", _as_number(given)), float)
+    if values.shape[-1:] != (source.size,):
+        raise ValueError(
+            f"reward has shape {values.shape}: must be a function of a state, or have a value "
+            f"for each of the {source.size} states along its last axis"
+        )
+    return values
+
+
+def _as_number(value: Any) -> Any:
+    """A truth value counts as 0 or 1."""
+    if isinstance(value, int | float):
+        return float(value)
+    array = np.asarray(value)
+    return array.astype(float) if array.dtype == bool else array

@@ -1,7 +1,9 @@
 """The k-out-of-n:G system of Wu, Tang, Yu and Jiang (2015)."""
 
+from collections.abc import Callable
+from functools import partial
 from math import inf
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,16 +11,23 @@ from numpy.typing import ArrayLike
 import repairable_kernels as kernels
 from repairable._checks import Checker, as_float, largest
 from repairable._grid import Array, evaluate, unwrap, with_fallback
+from repairable._late import late
 from repairable._results import Result, Value
 from repairable.models._base import ONE_POINT, Model
+from repairable.models._markov import by_group
+
+if TYPE_CHECKING:
+    from repairable._chain import time_domain
+    from repairable.models import _vacation_chains as chains
+else:
+    time_domain = late("repairable._chain.time_domain")
+    chains = late("repairable.models._vacation_chains")
 
 MAX_COMPONENTS = 10_000_000
 _new = object.__new__
 
 
-class VacationSteadyState(Result):
-    """Long-run measures of a `VacationSystem` (section 4 of the paper)."""
-
+class _Measures(Result):
     __slots__ = ()
     availability: Value
     unavailability: Value
@@ -29,7 +38,21 @@ class VacationSteadyState(Result):
     prob_replacing: Value
     mean_broken: Value
     mean_operating: Value
+
+
+class VacationSteadyState(_Measures):
+    """Long-run measures of a `VacationSystem` (section 4 of the paper)."""
+
+    __slots__ = ()
     mean_waiting_time: Value
+
+
+class VacationTransient(_Measures):
+    """The measures over time. `error` estimates the error of a probability."""
+
+    __slots__ = ()
+    error: Value
+    _t: Array
 
 
 class VacationSystem(Model):
@@ -159,6 +182,42 @@ class VacationSystem(Model):
             kernels.vacation_sweep.distributions(columns, at_arrivals, out[0])
 
         return self._evaluate(solve, nanoseconds=20 * self._cost(), each=(self._levels(), 3))[0]
+
+    def transient(self, t: ArrayLike, method: str = "auto", tol: float = 1e-9) -> VacationTransient:
+        """The measures at times `t`, of shape `self.shape + t.shape`."""
+        with time_domain.Timeline(t, method, tol) as timeline:
+            fields = self._over_time(timeline, chains.transient, fields=10)
+        return VacationTransient(*map(unwrap, fields), timeline.t)
+
+    def reliability(self, t: ArrayLike) -> Value:
+        """The chance that the system has not gone down by time `t`."""
+        with time_domain.Timeline(t) as timeline:
+            return unwrap(self._over_time(timeline, chains.survival, False)[0])
+
+    def unreliability(self, t: ArrayLike) -> Value:
+        """1 - `reliability`, with small values accurate."""
+        with time_domain.Timeline(t) as timeline:
+            return unwrap(self._over_time(timeline, chains.survival, True)[0])
+
+    def waiting_time_cdf(self, x: ArrayLike) -> Value:
+        """The long-run chance that a broken component waits at most `x` for its repair to start."""
+        with time_domain.Timeline(x, name="x") as timeline:
+            return unwrap(self._over_time(timeline, chains.waiting_time_cdf)[0])
+
+    def _over_time(
+        self,
+        timeline: "time_domain.Timeline",
+        answer: Callable[..., Array],
+        *options: Any,
+        fields: int = 1,
+    ) -> Array:
+        def solve(columns: tuple[Array, ...], out: Array) -> None:
+            by_group(
+                columns, out, [columns[0] - columns[1] + 1], partial(answer, timeline, *options)
+            )
+
+        cost = timeline.cost(3 * self._levels())
+        return self._evaluate(solve, nanoseconds=cost, fields=fields, each=timeline.shape)
 
     def profit(
         self,

@@ -1,0 +1,112 @@
+"""A chain's fields over time, by Euler summation. The arguments are as in `transient_talbot`."""
+
+import numpy as np
+
+from repairable_kernels.elimination import Plan
+from repairable_kernels.euler import NODES, TAIL, WEIGHTS, error_of, new_rule
+from repairable_kernels.jit import (
+    Complexes,
+    Complexes2,
+    Floats,
+    Number,
+    Out,
+    Out2,
+    Out3,
+    OutFlags2,
+    helper,
+    inline,
+    kernel,
+)
+from repairable_kernels.numbers.complex import Complex
+from repairable_kernels.numbers.lanes import WIDTH, lane_sum, reciprocal, splat, with_lane
+from repairable_kernels.resolvent import (
+    Problems,
+    Solver,
+    fastest_rate,
+    field_of,
+    new_space,
+    row_of,
+    solve,
+    solver_of,
+    zero,
+)
+
+_FIRST_ORDER, _LAST_ORDER = 32, 4096
+
+
+@inline
+def _lanes(values: Complexes, start: int) -> Number:
+    real = imag = splat(0.0)
+    for i in range(WIDTH):
+        real = with_lane(real, i, values[start + i].real)
+        imag = with_lane(imag, i, values[start + i].imag)
+    return Complex(real, imag)
+
+
+@helper
+def _invert(
+    solver: Solver, initial: Floats, scale: Floats, integrate: bool, t: float,
+    rule: Complexes2, sums: Out2, values: Out,
+) -> float:  # fmt: skip
+    """Fill `values` and return their largest scaled error."""
+    for field in range(values.size):
+        values[field] = sums[field, 0] = sums[field, 1] = sums[field, 2] = sums[field, 3] = 0.0
+    for start in range(0, rule.shape[1], WIDTH):
+        node, unit = _lanes(rule[NODES], start) * (1.0 / t), zero() + 1.0 / t
+        solve(solver, node, initial)
+        if integrate:
+            unit = unit * reciprocal(node)
+        weight, tail = _lanes(rule[WEIGHTS], start), _lanes(rule[TAIL], start)
+        for field in range(values.size):
+            sample = field_of(solver, field, solver.solution, zero()) * unit
+            term, tail_term = (sample * weight).real, sample * tail
+            if 3 * start < 2 * rule.shape[1]:
+                values[field] += lane_sum(term)
+                sums[field, 1] += lane_sum(tail_term.real)
+                sums[field, 2] += lane_sum(tail_term.imag)
+                sums[field, 3] += lane_sum(abs(term))
+            else:
+                sums[field, 0] += lane_sum(term)
+    worst = 0.0
+    for field in range(values.size):
+        error = error_of(
+            values[field], sums[field, 0], sums[field, 1], sums[field, 2], sums[field, 3]
+        )
+        worst = max(worst, error / (scale[field] * (t if integrate else 1.0)))
+    return worst
+
+
+@kernel
+def by_euler(
+    plan: Plan, problems: Problems, times: Floats, tol: float,
+    pending: OutFlags2, values: Out3, errors: Out2,
+) -> None:  # fmt: skip
+    """A rule is blind to oscillations too fast for it.
+
+    So where the chain can oscillate, time at most doubles from one inversion to the next, from a
+    time too short to hide any. What the check rule saw before, the main rule then sees still.
+    """
+    space, sums = new_space(plan), np.empty((values.shape[2], 4))
+    for point in range(len(values)):
+        solver = solver_of(plan, problems, point, space)
+        initial, scale = row_of(problems.initial, point), row_of(problems.scale, point)
+        order, rule = _FIRST_ORDER, new_rule(_FIRST_ORDER)
+        reach = 2.0 * order / fastest_rate(solver) if problems.oscillates else np.inf
+        i, missed = 0, 0.0
+        while i < times.size:
+            t = min(times[i], reach)
+            while True:
+                error = _invert(
+                    solver, initial, scale, problems.integrate, t, rule, sums, values[point, i]
+                )
+                if error <= max(0.5 * tol, 4e-11) or order == _LAST_ORDER:
+                    break
+                order *= 2
+                rule = new_rule(order)
+            reach = max(reach, 2.0 * t)
+            if order == _LAST_ORDER and problems.oscillates:
+                missed = max(missed, error)
+            if t == times[i]:
+                errors[point, i] = max(error, missed)
+                pending[point, i] = errors[point, i] > tol
+                i += 1

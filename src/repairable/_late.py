@@ -1,0 +1,18 @@
+"""Importing late what is slow to load, or optional."""
+
+from importlib import import_module
+from typing import Any
+
+
+class late:
+    """A module that is imported when first used. SciPy's take longer to load than most solves."""
+
+    def __init__(self, module: str) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        value = getattr(import_module(self._module), name)
+        setattr(self, name, value)
+        return value

@@ -1,0 +1,414 @@
+"""The k-out-of-n:F system with an ageing repair facility, of Zhang and Wu (2009)."""
+
+from collections.abc import Callable
+from functools import partial
+from math import inf
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import repairable_kernels as kernels
+from repairable import _checks
+from repairable._checks import Checker, largest
+from repairable._grid import Array, allocate, broadcast_shape, evaluate, unwrap
+from repairable._late import late
+from repairable._results import Result, Value
+from repairable.models._base import Model
+from repairable.models._markov import by_group, finite_rates, full, starting_in
+
+if TYPE_CHECKING:
+    from repairable._chain import time_domain
+    from repairable.models import _aging_chains as chains
+else:
+    time_domain = late("repairable._chain.time_domain")
+    chains = late("repairable.models._aging_chains")
+
+_MOST_CYCLES_TO_WEAR_OUT = 1e9
+# Conditioning on a rare event magnifies what a truncation leaves out.
+_CONDITIONAL_CHANCE = 1e-32
+
+
+class AgingFacilitySteadyState(Result):
+    """Long-run measures of an `AgingFacilitySystem`."""
+
+    __slots__ = ()
+    availability: Value
+    unavailability: Value
+    failure_frequency: Value
+    prob_idle: Value
+    facility_availability: Value
+    facility_failure_frequency: Value
+
+
+class AgingFacilityTransient(AgingFacilitySteadyState):
+    """The same measures over time. `error` estimates the error of a probability."""
+
+    __slots__ = ()
+    error: Value
+    _t: Array
+
+
+class AgingFacilitySystem(Model):
+    """`n` components that are down as a system once `fails_at` have failed, and one facility.
+
+    Components fail at `failure_rate` (λ) and are repaired in order at `repair_rate` (μ). The
+    facility fails only while it works, and then the whole system stops until it is repaired. In
+    its l-th cycle it fails at `facility_failure_rate` * `life_ratio` ** (l - 1), and is repaired
+    at `facility_repair_rate` * `repair_ratio` ** (l - 1). With `replace_after` = N it is instead
+    replaced at its N-th failure, at once. The system starts new.
+
+    Every argument broadcasts. With `on_invalid="nan"`, points that break a rule give NaN.
+    """
+
+    __slots__ = ()
+    n: Value
+    fails_at: Value
+    failure_rate: Value
+    repair_rate: Value
+    facility_failure_rate: Value
+    facility_repair_rate: Value
+    life_ratio: Value
+    repair_ratio: Value
+    replace_after: Value
+
+    def __init__(
+        self,
+        *,
+        n: ArrayLike,
+        fails_at: ArrayLike,
+        failure_rate: ArrayLike,
+        repair_rate: ArrayLike,
+        facility_failure_rate: ArrayLike,
+        facility_repair_rate: ArrayLike,
+        life_ratio: ArrayLike = 1.0,
+        repair_ratio: ArrayLike = 1.0,
+        replace_after: ArrayLike | None = None,
+        on_invalid: str = "raise",
+    ) -> None:
+        check = Checker(on_invalid)
+        size, k = check.count("n", n), check.count("fails_at", fails_at)
+        given = (failure_rate, repair_rate, facility_failure_rate, facility_repair_rate)
+        rates = {name: check.rate(name, x) for name, x in zip(self._parameters[2:], given)}
+        a = check.within("life_ratio", life_ratio, 1, 1e300, "must be >= 1: the facility ages")
+        b = check.within(
+            "repair_ratio", repair_ratio, 1e-300, 1, "must be in (0, 1]: the facility ages"
+        )
+        last = (
+            None if replace_after is None else check.count("replace_after", replace_after, 1, inf)
+        )
+        check.broadcast()
+        check.require(k <= size, "fails_at must not exceed n", fails_at=k, n=size)
+        check.not_both_infinite(rates, "repair_rate", "failure_rate")
+        for other in ("failure_rate", "repair_rate", "facility_repair_rate"):
+            check.not_both_infinite(rates, "facility_failure_rate", other)
+        self._set(check, size, k, *rates.values(), a, b, last)
+
+    def _sweep_points(
+        self, solve: Callable[..., None], *extra: Any, check: Checker | None = None, **options: Any
+    ) -> Array:
+        """Run `solve(out, points, replace_after, *extra)` on each chunk's (points, 1) columns."""
+
+        def unpack(columns: tuple[Array, ...], out: Array) -> None:
+            n, k, lam, mu, alpha, beta, a, b, *rest = full(columns, out.shape[1])
+            lam, mu, alpha, beta = finite_rates((lam, mu, alpha, beta))
+            solve(out, chains.Points(n, k, lam, mu, alpha, beta, a, b), *rest)
+
+        last = inf if self.replace_after is None else self.replace_after
+        shape, invalid = (
+            (self.shape, self._invalid) if check is None else (check.shape, check.invalid)
+        )
+        options.setdefault("nanoseconds", 1e3 * (1 + largest(self.fails_at, self._invalid)))
+        return evaluate(
+            unpack, (*self._values[:8], last, *extra), shape, invalid=invalid, **options
+        )
+
+    def _cost(self, timeline: "time_domain.Timeline") -> float:
+        """With b = 1 the cycles grow with time, and cannot be counted this cheaply."""
+        cycles = 50.0
+        if largest(self.repair_ratio) > 0.98:
+            cycles = max(
+                50.0,
+                min(
+                    1e5, timeline.last * min(1e9, largest(self.facility_repair_rate, self._invalid))
+                ),
+            )
+        return timeline.cost(cycles * largest(self.fails_at, self._invalid)) / 2
+
+    def steady_state(self) -> AgingFacilitySteadyState:
+        """The limits as time grows. An ageing facility that is never replaced stops the system."""
+        return AgingFacilitySteadyState(
+            *map(unwrap, self._sweep_points(_steady_state, fields=6, nanoseconds=1e5))
+        )
+
+    def transient(
+        self, t: ArrayLike, method: str = "auto", tol: float = 1e-9
+    ) -> AgingFacilityTransient:
+        """The measures at times `t`, of shape `self.shape + t.shape`.
+
+        As many cycles are kept as `tol` needs, and `error` includes what that leaves out.
+        """
+        with time_domain.Timeline(t, method, tol) as timeline:
+
+            def solve(out: Array, points: "chains.Points", last: Array) -> None:
+                chance = 1e-3 * min(timeline.tol, 1e-9)
+                count, replaced, truncation = points.cycles_needed(
+                    last, timeline.last, chance, lump=True
+                )
+                left = np.ones(len(count), bool)
+                if method in ("auto", "talbot") and not replaced.all():
+                    left = (
+                        chains.transient_unreplaced(timeline, points, count, out) | replaced[:, 0]
+                    )
+                    out[6] += truncation.reshape(-1, *(1,) * len(timeline.shape))
+                if left.any():
+                    part, some = out[:, left], chains.Points(*(x[left] for x in points))
+                    solver = partial(chains.transient, timeline)
+                    _by_chain(part, some, (count[left], replaced[left]), solver, truncation[left])
+                    out[:, left] = part
+
+            fields = self._sweep_points(
+                solve, fields=7, each=timeline.shape, nanoseconds=self._cost(timeline)
+            )
+        return AgingFacilityTransient(*map(unwrap, fields), timeline.t)
+
+    def state_probabilities(self, t: ArrayLike) -> Array:
+        """The paper's p(t), of shape `self.shape + t.shape + (cycles, broken, 2)`.
+
+        The last axis is the facility working, then failed. Cycles are kept until less than 1e-12
+        can lie beyond them, and the last one holds that rest.
+        """
+        with time_domain.Timeline(t) as timeline:
+
+            def count(out: Array, points: "chains.Points", last: Array) -> None:
+                out[0] = points.cycles_needed(last, timeline.last, 1e-12, lump=False)[0][:, 0]
+
+            cycles = int(
+                np.nanmax(self._sweep_points(count, nanoseconds=self._cost(timeline)), initial=1)
+            )
+            each = (*timeline.shape, cycles, int(largest(self.fails_at, self._invalid)) + 1, 2)
+
+            def spread(chain: "chains.Cycles", points: "chains.Points") -> Array:
+                p = np.moveaxis(chains.distribution(timeline, chain, points), 0, -1)
+                table = np.zeros((len(p), *each))
+                table[..., : chain.count, : chain.k + 1, 0] = p[..., chain.working]
+                table[..., : chain.repairs, 1 : chain.k + 1, 1] = p[..., chain.failed]
+                return table
+
+            def solve(out: Array, points: "chains.Points", last: Array) -> None:
+                _by_chain(
+                    out,
+                    points,
+                    points.cycles_needed(last, timeline.last, 1e-12, lump=False)[:2],
+                    spread,
+                )
+
+            return self._sweep_points(solve, each=each, nanoseconds=10 * self._cost(timeline))[0]
+
+    def mttf(self) -> Value:
+        """The mean time from new until the system first stops, for either reason."""
+        return self._mean_first_passage(facility=False)
+
+    def reliability(self, t: ArrayLike) -> Value:
+        """The chance that the system has not stopped by time `t`."""
+        return self._first_passage(t, facility=False, happened=False)
+
+    def unreliability(self, t: ArrayLike) -> Value:
+        """1 - `reliability`, with small values accurate."""
+        return self._first_passage(t, facility=False, happened=True)
+
+    def facility_mttf(self) -> Value:
+        """The mean time from new to the facility's first failure, idle time included."""
+        return self._mean_first_passage(facility=True)
+
+    def facility_reliability(self, t: ArrayLike) -> Value:
+        """The chance that the facility has not failed by time `t`."""
+        return self._first_passage(t, facility=True, happened=False)
+
+    def _in_first_cycle(
+        self, facility: bool, answer: Callable[..., Array], **options: Any
+    ) -> Array:
+        """Sweep `answer(chain, rates, ends)`, where `ends` marks the failure in question."""
+
+        def one_group(chain: "chains.Cycles", points: "chains.Points") -> Array:
+            ends = np.arange(chain.size) > chain.k if facility else ~chain.up
+            return answer(chain, chain.rates(points), ends)
+
+        def solve(out: Array, points: "chains.Points", last: Array) -> None:
+            # A facility that is replaced at its first failure never stops the system.
+            _by_chain(out, points, (np.ones(1), (last == 1) & (not facility)), one_group)
+
+        return self._sweep_points(solve, **options)[0]
+
+    def _mean_first_passage(self, *, facility: bool) -> Value:
+        def mean(chain: "chains.Cycles", rates: Array, ends: Array) -> Array:
+            return chains.mean_time_to(chain, rates, starting_in(0, chain.size)[0], ends)
+
+        times = self._in_first_cycle(facility, mean)
+        never = (self.repair_rate == inf) & (facility | (self.fails_at > 1))
+        return unwrap(np.where(never & ~np.isnan(times), inf, times))
+
+    def _first_passage(self, t: ArrayLike, *, facility: bool, happened: bool) -> Value:
+        with time_domain.Timeline(t) as timeline:
+
+            def chance(chain: "chains.Cycles", rates: Array, ends: Array) -> Array:
+                start = starting_in(0, chain.size)
+                return timeline.probability(
+                    chain.graph.stopped_at(ends), rates, start, ends == happened
+                )
+
+            cost = timeline.cost(2 * largest(self.fails_at, self._invalid))
+            return unwrap(
+                self._in_first_cycle(facility, chance, each=timeline.shape, nanoseconds=cost)
+            )
+
+    def busy_period_cdf(self, x: ArrayLike, cycle: ArrayLike = 1) -> Value:
+        """The chance that a busy period that starts in `cycle` ends within `x`.
+
+        `cycle` broadcasts with the model. Without replacement, a > 1 makes this defective.
+        """
+        with time_domain.Timeline(x, name="x") as timeline:
+
+            def chance(chain: "chains.Cycles", points: "chains.Points", start: Array) -> Array:
+                return timeline.probability(
+                    chain.graph.stopped_at(chain.idle), chain.rates(points), start, chain.idle
+                )
+
+            return self._busy_period(
+                cycle, timeline.last, chance, each=timeline.shape, nanoseconds=self._cost(timeline)
+            )
+
+    def mean_busy_period(self, cycle: ArrayLike = 1) -> Value:
+        """The mean length of a busy period that starts in `cycle`, which may be `inf`."""
+        return self._busy_period(
+            cycle, None, partial(chains.mean_time_to_idle, arrivals=True), nanoseconds=1e5
+        )
+
+    def _busy_period(
+        self, cycle: Any, horizon: float | None, answer: Callable[..., Array], **options: Any
+    ) -> Value:
+        check = self._checker()
+        cycle = check.count("cycle", cycle)
+        check.broadcast()
+        if self.replace_after is not None:
+            rule = "the facility is replaced before it reaches that cycle"
+            check.require(
+                cycle <= self.replace_after, rule, cycle=cycle, replace_after=self.replace_after
+            )
+
+        def from_one_broken(chain: "chains.Cycles", points: "chains.Points", cycle: Array) -> Array:
+            start = np.zeros((len(cycle), chain.size))
+            if chain.replaced:
+                start[np.arange(len(cycle)), chain.working[cycle[:, 0].astype(int) - 1, 1]] = 1
+            else:
+                start[:, chain.working[0, 1]], points = 1, _aged(points, cycle)
+            return answer(chain, points, start)
+
+        def solve(out: Array, points: "chains.Points", last: Array, cycle: Array) -> None:
+            count, replaced = np.ones_like(last), last < inf
+            if horizon is not None:
+                count, replaced, _ = _aged(points, cycle).cycles_needed(
+                    last - cycle + 1, horizon, 1e-13, lump=True
+                )
+            _by_chain(
+                out, points, (np.where(replaced, last, count), replaced), from_one_broken, cycle
+            )
+
+        return unwrap(self._sweep_points(solve, cycle, check=check, **options)[0])
+
+    def waiting_time_cdf(self, x: ArrayLike, at: ArrayLike) -> Value:
+        """The chance that a component that fails at time `at` waits at most `x` for its repair.
+
+        The shape is the model's, then that of `x` and `at` broadcast together.
+        """
+        waits, starts = _checks.times("x", x), _checks.times("at", at)
+        each = broadcast_shape({"x": waits.shape, "at": starts.shape})
+        waits, starts = np.broadcast_arrays(waits, starts)
+        result = allocate(self.shape + each)
+        for start in np.unique(starts).tolist():
+            with time_domain.Timeline(waits[starts == start], name="x") as timeline:
+                chances = self._wait(
+                    start, timeline.last, partial(_wait_is_over, timeline), timeline.shape
+                )
+                result[..., starts == start] = chances
+        return unwrap(result)
+
+    def mean_waiting_time(self, at: ArrayLike) -> Value:
+        """The mean wait of a component that fails at time `at`, which may be `inf`."""
+        starts = _checks.times("at", at)
+        result = allocate(self.shape + starts.shape)
+        for index in np.ndindex(starts.shape):
+            mean = partial(chains.mean_time_to_idle, arrivals=False)
+            result[(..., *index)] = self._wait(float(starts[index]), None, mean, ())
+        return unwrap(result)
+
+    def _wait(
+        self, at: float, horizon: float | None, answer: Callable[..., Array], each: Any
+    ) -> Array:
+        """Sweep `answer(chain, points, start)` from the states that a failure at `at` finds."""
+        with time_domain.Timeline(at, name="at") as timeline:
+
+            def from_arrival(chain: "chains.Cycles", points: "chains.Points") -> Array:
+                p, up = chains.distribution(timeline, chain, points).T, chain.working[:, :-1]
+                start = np.zeros_like(p)
+                start[:, up] = p[:, up] * (points.n - np.arange(chain.k))[:, None]
+                if p[:, up].sum(axis=(1, 2)).min() < kernels.resolvent.SMALLEST:
+                    timeline.missed(1.0)
+                    start[:, 0] += 1e-300
+                return answer(chain, points, start / start.sum(axis=1, keepdims=True))
+
+            def solve(out: Array, points: "chains.Points", last: Array) -> None:
+                plain = (points.a == 1) & (points.b == 1) & (last == inf)
+                count, replaced, _ = points._replace(alpha=points.alpha * ~plain).cycles_needed(
+                    last, at + (horizon or 0.0), _CONDITIONAL_CHANCE, lump=False
+                )
+                replaced |= (last < inf) & (horizon is None)
+                _by_chain(out, points, (np.where(replaced, last, count), replaced), from_arrival)
+
+            return self._sweep_points(solve, each=each, nanoseconds=20 * self._cost(timeline))[0]
+
+
+def _by_chain(
+    out: Array, points: "chains.Points", shape: Any, solve: Callable[..., Array], *extra: Array
+) -> None:
+    """Fill `out` with `solve(chain, points, *extra)` for each distinct (k, cycles, replaced)."""
+
+    def one_group(k: int, count: int, replaced: int, *columns: Array) -> Array:
+        return solve(chains.cycles(k, count, replaced), chains.Points(*columns[:8]), *columns[8:])
+
+    by_group([x[:, 0] for x in (*points, *extra)], out, (points.k, *shape), one_group)
+
+
+def _aged(points: "chains.Points", cycle: Array) -> "chains.Points":
+    """The system whose first cycle is the given one."""
+    alpha, beta = points.in_cycle(cycle)
+    return points._replace(alpha=alpha, beta=beta)
+
+
+def _wait_is_over(
+    timeline: "time_domain.Timeline", chain: "chains.Cycles", points: "chains.Points", start: Array
+) -> Array:
+    """Later arrivals do not matter, so the wait is the time to idle without them."""
+    rates = chain.rates(points, arrivals=False)
+    return timeline.probability(chain.graph.stopped_at(chain.idle), rates, start, chain.idle)
+
+
+def _steady_state(out: Array, points: "chains.Points", last: Array) -> None:
+    replaced = last < inf
+    _by_chain(out, points, (np.where(replaced, last, 1), replaced), chains.steady_state)
+    ages = ((points.a > 1) | (points.b < 1)) & (points.alpha > 0) & (points.lam > 0) & ~replaced
+    for i in np.flatnonzero(ages):
+        # The facility ends up failed all the time. If repairs stay short, it fails after each.
+        point = np.array([x[i, 0] for x in points])
+        n, _, lam, mu, alpha, beta, a, b = point
+        frequency = beta if b == 1 else 0.0
+        while_up = 0.0
+        if frequency:
+            cycles = np.log(1e17 * (mu + n * lam) / alpha / (a - 1)) / np.log(a)
+            if cycles > _MOST_CYCLES_TO_WEAR_OUT:
+                raise ValueError(
+                    f"life_ratio = {a}: the facility takes {cycles:.1e} cycles to wear out, past "
+                    f"the limit of {_MOST_CYCLES_TO_WEAR_OUT:.0e}; use transient(t)"
+                )
+            while_up = kernels.aging.chance_worn_out_while_up(point)
+        out[:, i] = 0.0, 1.0, frequency * while_up, 0.0, 0.0, frequency

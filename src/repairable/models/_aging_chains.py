@@ -1,0 +1,209 @@
+"""The ageing-facility system as Markov chains, from the paper's equations 1 to 6.
+
+A chain has a finite number of cycles. Its last one either repeats without further ageing, which
+stands for all later cycles, or ends in a replacement. Parameters are columns (points, 1).
+"""
+
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import repairable_kernels as kernels
+from repairable._chain import long_run
+from repairable._chain.graph import Graph
+from repairable._chain.time_domain import Fields, Timeline
+from repairable._grid import Array
+from repairable._limits import limits, require_states
+from repairable.models._markov import rate_table, starting_in, transitions
+
+
+class Points(NamedTuple):
+    n: Array
+    k: Array
+    lam: Array
+    mu: Array
+    alpha: Array
+    beta: Array
+    a: Array
+    b: Array
+
+    def in_cycle(self, cycle: Any) -> tuple[Array, Array]:
+        """The facility's rates of failure and of repair in the given cycles, counted from 1."""
+        with np.errstate(over="ignore", under="ignore"):
+            # In halves, so that a ratio's power cannot overflow while the rate is in range.
+            older, slower = np.minimum(self.a ** ((cycle - 1) / 2), 1e300), self.b ** (cycle - 1)
+            failure = np.minimum(
+                self.alpha * older * older, np.maximum(self.alpha, kernels.aging.FASTEST_FAILURE)
+            )
+            return failure, np.maximum(
+                self.beta * slower, np.minimum(self.beta, kernels.aging.SLOWEST_REPAIR)
+            )
+
+    def cycles_needed(
+        self, replace_after: Array, t: float, chance: float, lump: bool
+    ) -> tuple[Array, Array, Array]:
+        """(cycles, whether the last ends in a replacement, the error of stopping there)."""
+        found, table = np.empty((len(self.n), 2)), np.hstack(self)
+        for i, last in enumerate(replace_after[:, 0].tolist()):
+            most = min(last, limits["states"] // (2 * table[i, 1] + 1) + 1)
+            part = slice(i, i + 1)
+            kernels.aging.cycles_needed(
+                table[part], t, chance, int(most), lump and last == np.inf, found[part]
+            )
+            _require_room(int(table[i, 1]), int(min(found[i, 0], last)))
+        replaced = found[:, :1] >= replace_after
+        return np.minimum(found[:, :1], replace_after), replaced, found[:, 1:] * ~replaced
+
+
+class Cycles:
+    """States `working[cycle, m]` for m = 0..k and `failed[cycle, m - 1]` for m = 1..k."""
+
+    def __init__(self, k: int, count: int, replaced: bool) -> None:
+        self.k, self.count, self.replaced = k, count, replaced
+        self.repairs = count - replaced
+        self.size = count * (k + 1) + self.repairs * k
+        self.working = np.arange(count * (k + 1)).reshape(count, k + 1)
+        self.failed = self.working.size + np.arange(self.repairs * k).reshape(self.repairs, k)
+
+    @cached_property
+    def graph(self) -> Graph:
+        working, failed = self.working, self.failed
+        resumed = working[np.minimum(np.arange(self.repairs) + 1, self.count - 1), 1:]
+        source, target = transitions(
+            (working[:, :-1], working[:, 1:]),
+            (working[:, 1:], working[:, :-1]),
+            (working[:, 1:], np.vstack([failed, working[: int(self.replaced), 1:]])),
+            (failed, resumed),
+        )
+        return Graph(self.size, source, target).keep(source != target)
+
+    @cached_property
+    def idle(self) -> Array:
+        return np.isin(np.arange(self.size), self.working[:, 0])
+
+    @cached_property
+    def up(self) -> Array:
+        return np.isin(np.arange(self.size), self.working[:, :-1])
+
+    def rates(self, points: Points, arrivals: bool = True) -> Array:
+        failure, repair = points.in_cycle(np.arange(1, self.count + 1))
+        failures = (points.n - np.arange(self.k)) * points.lam * arrivals
+        each = (self.count, self.k)
+        return rate_table(
+            len(points.n),
+            (failures[:, None], each),
+            (points.mu[:, None], each),
+            (failure[..., None], each),
+            (repair[:, : self.repairs, None], (self.repairs, self.k)),
+        )
+
+    def fields(self, points: Points, rates: Array) -> Fields:
+        """The six fields, in the order of the results."""
+        working, count, k = self.working, self.count, self.k
+        failure = rates[:, 2 * count * k : 3 * count * k]
+        # From an up state the system goes down by its k-th failure, or by the facility's.
+        stopping = np.zeros((len(rates), count, k))
+        stopping[:, : self.repairs, 1:] = failure.reshape(-1, count, k)[:, : self.repairs, 1:]
+        stopping[:, :, -1] += rates[:, k - 1, None]
+        up = working[:, :-1].ravel()
+        fields = Fields.of(
+            (up, 1),
+            (np.concatenate([working[:, -1], self.failed.ravel()]), 1),
+            (up, stopping.reshape(len(rates), -1)),
+            (working[:, 0], 1),
+            (working.ravel(), 1),
+            (working[:, 1:].ravel(), failure),
+            relative=[1],
+        )
+        fields.scale[:, 2::3] = kernels.aging_transform.frequency_units(np.hstack(points))[:, None]
+        return fields
+
+
+def _require_room(k: int, count: int) -> None:
+    require_states(
+        count * (2 * k + 1), f"with {count:,} or more cycles of the facility, this system has"
+    )
+
+
+def cycles(k: int, count: int, replaced: int) -> Cycles:
+    _require_room(k, count)
+    return _cycles(k, count, bool(replaced))
+
+
+_cycles = lru_cache(32)(Cycles)
+
+
+def transient(timeline: Timeline, chain: Cycles, points: Points, truncation: Array) -> Array:
+    rates = chain.rates(points)
+    values, error = timeline.solve(
+        chain.graph,
+        rates,
+        starting_in(0, chain.size),
+        chain.fields(points, rates),
+        truncation=truncation,
+    )
+    most = np.array([1, 1, np.inf, 1, 1, np.inf]).reshape(6, *(1,) * error.ndim)
+    return np.concatenate([np.clip(values, 0, most), error[None]])
+
+
+def transient_unreplaced(timeline: Timeline, points: Points, count: Array, out: Array) -> Array:
+    """Fill `out` by Talbot's method as if nothing were replaced; return the points that miss."""
+    values, pending = np.empty((7, len(count), len(timeline.times))), np.empty(len(count), bool)
+    kernels.aging_transform.by_talbot(
+        np.hstack(points), count.ravel(), timeline.times, timeline.tol, values, pending
+    )
+    out[...] = timeline.as_given(values)
+    return pending
+
+
+def distribution(timeline: Timeline, chain: Cycles, points: Points) -> Array:
+    """(states, points, *t.shape). The chance of being up keeps its relative accuracy."""
+    every, up = Fields.probabilities(chain.size), np.flatnonzero(chain.up)
+    fields = Fields(
+        np.append(every.start, np.uint32(chain.size + len(up))),
+        np.r_[every.state, up],
+        np.ones((1, chain.size + len(up))),
+        np.ones((1, chain.size + 1)),
+        np.r_[every.relative, True],
+    )
+    values, _ = timeline.solve(chain.graph, chain.rates(points), starting_in(0, chain.size), fields)
+    return np.clip(values[:-1], 0, 1)
+
+
+def steady_state(chain: Cycles, points: Points) -> Array:
+    rates = chain.rates(points)
+    p = np.empty((chain.size, len(rates)))
+    for graph, alike in chain.graph.structures(rates.T):
+        p[:, alike] = long_run.limit(graph, rates.T[:, alike], starting_in(0, chain.size)[0])
+    fields = chain.fields(points, rates)
+    values = np.add.reduceat(p[fields.state] * fields.weights.T, fields.start[:-1].astype(np.intp))
+    return np.minimum(values, np.array([1, 1, np.inf, 1, 1, np.inf])[:, None])
+
+
+def mean_time_to(chain: Cycles, rates: Array, start: Array, target: Array) -> Array:
+    times = np.empty(len(rates))
+    for graph, alike in chain.graph.structures(rates.T):
+        times[alike] = long_run.mean_time_to(graph, rates.T[:, alike], start, target)
+    return times
+
+
+def mean_time_to_idle(chain: Cycles, points: Points, start: Array, arrivals: bool) -> Array:
+    """From each point's distribution `start`, (points, states), over the working states."""
+    rates, means = chain.rates(points, arrivals), np.empty(len(start))
+    for i, point in enumerate(np.hstack(points._replace(lam=points.lam * arrivals))):
+        if chain.replaced:
+            means[i] = mean_time_to(chain, rates[i : i + 1], start[i], chain.idle)[0]
+            continue
+        one = Points(*point[:, None, None])
+        weights = start[i, chain.working[:, 1:]]
+        if one.a > 1 and one.alpha > 0:  # the facility's lives have a finite sum
+            means[i] = np.inf if weights.any() else 0.0
+            continue
+        work, repairs = parts = np.empty((2, chain.k + 1))
+        kernels.aging.work_to_idle(point, parts)
+        repair = one.in_cycle(np.arange(1, chain.count + 1))[1].T
+        with np.errstate(all="ignore"):
+            each = work[1:] + np.where(repairs[1:] > 0, repairs[1:] / repair, 0.0)
+            means[i] = np.sum(weights * each, where=weights > 0)
+    return means

@@ -1,0 +1,67 @@
+"""What the two Markov models share in building chains from columns of parameters."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from repairable._grid import Array, pick
+
+
+def full(columns: Sequence[Array], points: int) -> list[Array]:
+    """Each column as (points, 1), to broadcast against states or transitions."""
+    return [x[:, None] if len(x) == points else np.full((points, 1), x[0]) for x in columns]
+
+
+def groups(points: int, *keys: Array) -> Iterator[tuple[tuple[int, ...], Any]]:
+    """Each distinct combination of whole-number keys, and the points that have it."""
+    if all(len(key) == 1 for key in keys):
+        yield tuple(int(key.item()) for key in keys), slice(None)
+        return
+    table = np.hstack(full([key.ravel() for key in keys], points)).astype(np.int64)
+    distinct, group = np.unique(table, axis=0, return_inverse=True)
+    for i, key in enumerate(distinct.tolist()):
+        yield tuple(key), np.flatnonzero(group.ravel() == i)
+
+
+def by_group(
+    columns: Sequence[Array], out: Array, keys: Sequence[Array], solve: Callable[..., Any]
+) -> None:
+    """Fill `out` with `solve(*key, *columns)`, for the (points, 1) columns of each group."""
+    for key, points in groups(out.shape[1], *keys):
+        count = out.shape[1] if isinstance(points, slice) else len(points)
+        out[:, points] = solve(*key, *full(pick(columns, points), count))
+
+
+def finite_rates(rates: Sequence[Array], unit_rate: float = 1.0) -> list[Array]:
+    """The rates, with inf as a rate so fast beside the others that no result can tell."""
+    if all(rate.max() < np.inf for rate in rates):
+        return list(rates)
+    finite = np.max(np.broadcast_arrays(*(np.where(x < np.inf, x, 0) for x in rates)), axis=0)
+    instant = 2.0**200 * np.minimum(np.where(finite > 0, finite, unit_rate), 2.0**780)
+    return [np.where(rate < np.inf, rate, instant) for rate in rates]
+
+
+def transitions(*moves: tuple[Any, Any]) -> tuple[Array, Array]:
+    """(source, target) from pairs of arrays of states, which broadcast."""
+    pairs = [np.broadcast_arrays(*move) for move in moves]
+    return np.concatenate([a.ravel() for a, _ in pairs]), np.concatenate(
+        [b.ravel() for _, b in pairs]
+    )
+
+
+def rate_table(points: int, *parts: tuple[Any, Any]) -> Array:
+    """(points, transitions), from each kind of move's rates and the shape of its states."""
+    sizes = [int(np.prod(shape)) if isinstance(shape, tuple) else shape for _, shape in parts]
+    table, at = np.empty((points, sum(sizes))), 0
+    for (rates, shape), size in zip(parts, sizes):
+        view = table[:, at : at + size]
+        (view.reshape(points, *shape) if isinstance(shape, tuple) else view)[...] = rates
+        at += size
+    return table
+
+
+def starting_in(state: int, size: int) -> Array:
+    initial = np.zeros((1, size))
+    initial[0, state] = 1.0
+    return initial
