@@ -67,3 +67,33 @@ def aging_curve(rates=AGING_RATES, method="auto"):
 
 def two_poles(s):
     return 1 / ((s + 1) * (s + 0.5))
+
+
+def policies(points):
+    """Table 1 of Zhang and Wu, varied."""
+    rng = np.random.default_rng(1)
+    ratios = {
+        "life_ratio": rng.uniform(1.05, 1.25, points),
+        "repair_ratio": rng.uniform(0.75, 0.95, points),
+    }
+    fixed = {"mean_repair": 1.0, "reward_rate": 60.0, "repair_cost_rate": 15.0}
+    return varied({"mean_life": 50.0, "replacement_cost": 3000.0}, points) | ratios | fixed
+
+
+def best_policy(arguments):
+    return rp.DeterioratingSystem(**arguments).optimal_policy(max_failures=100)
+
+
+def paper_profit(n, mu):
+    """Section 6 of Wu, Tang, Yu and Jiang."""
+    model = rp.VacationSystem(
+        n=n, k=3, threshold=2, failure_rate=0.3, repair_rate=mu,
+        vacation_rate=4.0, facility_failure_rate=0.4, facility_repair_rate=1.5,
+    )  # fmt: skip
+    return model.profit(
+        revenue=300.0, operating_cost=50.0, repair_rate_cost=90.0, facility_cost=60.0
+    )
+
+
+def joint_optimum():
+    return rp.maximize(paper_profit, integers={"n": range(4, 15)}, bounds={"mu": (1, 12)})

@@ -38,6 +38,7 @@ Complexes3 = Annotated[NDArray[np.complex128], types.complex128[:, :, ::1]]
 Rows = Annotated[NDArray[np.float64], types.float64[:, :]]
 # One column for each of eight parameters; a column of one value stands for every point.
 Columns = Annotated[tuple[NDArray[np.float64], ...], types.UniTuple(_FLOATS, 8)]
+PolicyColumns = Annotated[tuple[NDArray[np.float64], ...], types.UniTuple(_FLOATS, 12)]
 # A float, or any number type of `repairable_kernels.numbers`.
 Number = Any
 Numbers = tuple[Number, ...]

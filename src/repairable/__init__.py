@@ -3,9 +3,12 @@
 from repairable._chain.chain import Chain
 from repairable._laplace import invert_laplace
 from repairable._limits import set_limits
+from repairable._optimise.mixed import maximize, minimize
+from repairable._optimise.parabolic import parabolic_search
 from repairable._results import AccuracyWarning
 from repairable._threads import get_threads, set_threads
 from repairable.models._aging import AgingFacilitySystem
+from repairable.models._deteriorating import DeterioratingSystem
 from repairable.models._vacation import VacationSystem
 
 __version__ = "0.1.0"
@@ -13,9 +16,13 @@ __all__ = [
     "AccuracyWarning",
     "AgingFacilitySystem",
     "Chain",
+    "DeterioratingSystem",
     "VacationSystem",
     "get_threads",
     "invert_laplace",
+    "maximize",
+    "minimize",
+    "parabolic_search",
     "set_limits",
     "set_threads",
 ]

@@ -25,7 +25,7 @@ def real(name: str, value: Any) -> Any:
         return float(value)
     if type(value) is int and abs(value) < 2**53:
         return value
-    if isinstance(value, np.ma.MaskedArray):
+    if type(value) is not np.ndarray and isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
@@ -40,7 +40,8 @@ def real(name: str, value: Any) -> Any:
         raise TypeError(f"{name} = {reprlib.repr(value)}: must be a real number or array of them")
     if array.ndim == 0:
         return int(array) if array.dtype.kind in "iu" else float(array)
-    array = array.astype(float) if array.nbytes <= _COPY_UP_TO_BYTES else array.view()
+    viewed = array.nbytes > _COPY_UP_TO_BYTES and array.flags.aligned
+    array = array.view() if viewed else array.astype(float)
     array.flags.writeable = False
     return array
 
@@ -58,7 +59,9 @@ def largest(value: Any, invalid: Any = None) -> float:
     """The largest value at a valid point; 0 if there is none."""
     if invalid is not None:
         value = np.where(invalid, 0, value)
-    return float(value.max(initial=0) if isinstance(value, np.ndarray) else value)
+    if isinstance(value, np.ndarray):
+        return float(np.maximum.reduce(value, None, initial=0))
+    return float(value)
 
 
 def subscript(index: Sequence[int]) -> str:
@@ -102,7 +105,7 @@ class Checker:
         broadcast_shape(self.shapes)
 
     def require(self, holds: Any, rule: str, **involved: Any) -> None:
-        if holds is True or np.all(holds):
+        if holds is True or (holds is not False and np.count_nonzero(holds) == holds.size):
             return
         if self.raises:
             position = np.unravel_index(np.argmin(holds), np.shape(holds))
@@ -117,6 +120,8 @@ class Checker:
 
     def within(self, name: str, value: Any, low: float, high: float, rule: str) -> Any:
         """A number or array in [low, high]."""
+        if type(value) in (float, int) and low <= value <= high and -1e15 < value < 1e15:
+            return value
         value = real(name, value)
         self.shapes[name] = shape_of(value)
         if not isinstance(value, np.ndarray):
@@ -144,7 +149,7 @@ class Checker:
 
     def not_both_infinite(self, rates: Mapping[str, Any], first: str, second: str) -> None:
         """Two competing rates: if both are infinite, nothing says which one wins."""
-        if not largest(rates[first]) < math.inf:
+        if not (_is_finite_number(rates[second]) or largest(rates[first]) < math.inf):
             self.require(
                 np.minimum(rates[first], rates[second]) != math.inf,
                 "these rates compete, so at most one may be infinite",
@@ -153,12 +158,15 @@ class Checker:
 
     def count(self, name: str, value: Any, low: int = 1, high: float = 2**53) -> Any:
         """Whole numbers in [low, high]; `inf` counts as whole."""
+        if type(value) is int and low <= value <= high <= 2**53:
+            return value
         span = f">= {low}" if high >= 2**53 else f"from {low} to {high:,}"
         rule = f"must be a whole number {span}"
+        whole = isinstance(value, np.ndarray) and value.dtype.kind in "iu"
         value = self.within(name, value, low, high, rule)
         if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
             return int(value)
-        if isinstance(value, float) or (shape_of(value) and value.dtype.kind == "f"):
+        if isinstance(value, float) or (shape_of(value) and not whole):
             self.require(np.floor(value) == value, rule, **{name: value})
         return value
 
@@ -169,15 +177,23 @@ _TINY = math.ulp(0.0)
 
 def _all_within(array: Array, low: float, high: float) -> bool:
     """A test that makes no temporary arrays, on all threads if there is much to read."""
-    outside = []
 
-    def test(part: Array) -> None:
-        if not (float(part.min()) >= low and (high == math.inf or float(part.max()) <= high)):
-            outside.append(part)
+    def holds(part: Array) -> bool:
+        if not float(np.minimum.reduce(part, None)) >= low:
+            return False
+        return high == math.inf or float(np.maximum.reduce(part, None)) <= high
 
-    step = max(1, _TEST_AT_ONCE * len(array) // max(1, array.size))
-    for_each(test, [array[i : i + step] for i in range(0, len(array) if array.size else 0, step)])
-    return not outside
+    if array.size <= _TEST_AT_ONCE:
+        return array.size == 0 or holds(array)
+    verdicts: list[bool] = []
+
+    step = max(1, _TEST_AT_ONCE * len(array) // array.size)
+    for_each(lambda i: verdicts.append(holds(array[i : i + step])), range(0, len(array), step))
+    return all(verdicts)
+
+
+def _is_finite_number(value: Any) -> bool:
+    return type(value) is float and value < math.inf
 
 
 def _as_real(value: Any) -> Any:

@@ -23,9 +23,10 @@ MAX_RESULT_BYTES = 2**40
 
 def broadcast_shape(shapes: Mapping[str, Shape]) -> Shape:
     """The common shape of the named arguments, or an error that names those at odds."""
+    distinct = set(shapes.values()) - {()}
+    if len(distinct) <= 1:
+        return distinct.pop() if distinct else ()
     swept = {name: shape for name, shape in shapes.items() if shape}
-    if len(set(swept.values())) <= 1:
-        return next(iter(swept.values()), ())
     try:
         return np.broadcast_shapes(*swept.values())
     except ValueError:
@@ -74,7 +75,11 @@ class Chunk(NamedTuple):
 
     def take(self, value: Any, core: int = 0, dtype: Any = np.float64) -> Array:
         """This chunk of `value` as (points, *its last `core` axes), or one row if all are alike."""
-        array = np.asarray(value)
+        if not isinstance(value, np.ndarray):
+            return np.array((value,), dtype)
+        if not core and value.size == self.size and value.shape == self.shape:
+            return np.ascontiguousarray(value, dtype).ravel()
+        array = value
         axes = array.ndim - core
         lead, tail = array.shape[:axes], array.shape[axes:]
         if axes and self.where:
@@ -84,7 +89,7 @@ class Chunk(NamedTuple):
         if count not in (1, self.size):
             block = tuple(part.stop - part.start for part in self.where)
             array, count = np.broadcast_to(array, block + tail), self.size
-        return np.require(array, dtype, ["C", "A"]).reshape(count, *tail)
+        return np.ascontiguousarray(array, dtype).reshape(count, *tail)
 
     def position(self, point: int) -> tuple[int, ...]:
         """The index in the whole sweep of this chunk's `point`."""
@@ -132,11 +137,11 @@ def for_chunks(
     """
     points = points or _points_in_chunk(nanoseconds)
     size = math.prod(shape)
-    if size <= points:
-        parts = [Chunk(shape, tuple(slice(0, n) for n in shape), 0, size)] if size else []
-    else:
-        parts = list(chunks(shape, block_shape(shape, points)))
-    for_each(task, parts, slow=min(size, points) * nanoseconds > _SLOW_NANOSECONDS)
+    slow = min(size, points) * nanoseconds > _SLOW_NANOSECONDS
+    if 0 < size <= points and not slow:
+        task(Chunk(shape, tuple([slice(0, n) for n in shape]), 0, size))
+    elif size:
+        for_each(task, list(chunks(shape, block_shape(shape, points))), slow=slow)
 
 
 def pick(columns: Sequence[Array], points: Array) -> tuple[Array, ...]:
@@ -164,7 +169,7 @@ def evaluate(
     flat = result.reshape(fields, math.prod(shape), *each)
 
     def task(chunk: Chunk) -> None:
-        columns = tuple(chunk.take(argument) for argument in arguments)
+        columns = tuple(map(chunk.take, arguments))
         out = flat[:, chunk.start : chunk.stop]
         if invalid is None or not (skip := chunk.take(invalid, dtype=bool)).any():
             solve(columns, out)
@@ -173,7 +178,9 @@ def evaluate(
         if not skip.all():
             solve_points(solve, columns, out, np.flatnonzero(~skip))
 
-    if invalid is not None or not all(_is_ready(argument, shape) for argument in arguments):
+    if flat.shape[1] > _COPIED_POINTS and (
+        invalid is not None or not all(_is_ready(x, shape) for x in arguments)
+    ):
         points = points or min(_COPIED_POINTS, _points_in_chunk(nanoseconds))
     if result.size:
         for_chunks(task, shape, nanoseconds, points)

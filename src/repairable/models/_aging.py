@@ -15,6 +15,7 @@ from repairable._grid import Array, allocate, broadcast_shape, evaluate, unwrap
 from repairable._late import late
 from repairable._results import Result, Value
 from repairable.models._base import Model
+from repairable.models._deteriorating import DeterioratingSystem
 from repairable.models._markov import by_group, finite_rates, full, starting_in
 
 if TYPE_CHECKING:
@@ -137,9 +138,56 @@ class AgingFacilitySystem(Model):
 
     def steady_state(self) -> AgingFacilitySteadyState:
         """The limits as time grows. An ageing facility that is never replaced stops the system."""
-        return AgingFacilitySteadyState(
-            *map(unwrap, self._sweep_points(_steady_state, fields=6, nanoseconds=1e5))
+        return AgingFacilitySteadyState(*map(unwrap, self._long_run()[:6]))
+
+    def _long_run(self) -> Array:
+        return self._sweep_points(_steady_state, fields=8, nanoseconds=1e5)
+
+    def facility_policy(
+        self,
+        *,
+        reward_rate: ArrayLike = 0.0,
+        repair_cost_rate: ArrayLike = 0.0,
+        replacement_cost: ArrayLike,
+    ) -> DeterioratingSystem:
+        """The facility on its own, as in eq. 24, whose clock stops while the facility is idle."""
+        with np.errstate(divide="ignore"):
+            life, repair = (np.divide(1.0, x, dtype=float) for x in self._values[4:6])
+        if self._invalid is not None or np.shape(life) != self.shape:
+            life = np.broadcast_to(
+                life if self._invalid is None else np.where(self._invalid, np.nan, life), self.shape
+            )
+        return DeterioratingSystem(
+            mean_life=life,
+            mean_repair=repair,
+            life_ratio=self.life_ratio,
+            repair_ratio=self.repair_ratio,
+            reward_rate=reward_rate,
+            repair_cost_rate=repair_cost_rate,
+            replacement_cost=replacement_cost,
+            on_invalid=self.on_invalid,
         )
+
+    def calendar_cost_rate(
+        self,
+        *,
+        reward_rate: ArrayLike = 0.0,
+        repair_cost_rate: ArrayLike = 0.0,
+        replacement_cost: ArrayLike,
+    ) -> Value:
+        """The facility's long-run cost per unit of calendar time, idle time included.
+
+        It earns while busy, costs while under repair, and is replaced as `replace_after` says.
+        """
+        check = self._checker()
+        reward = check.finite("reward_rate", reward_rate)
+        repair = check.finite("repair_cost_rate", repair_cost_rate)
+        replacement = check.finite("replacement_cost", replacement_cost)
+        check.broadcast()
+        failures, busy, failed = self._long_run()[5:]
+        replacements = 0.0 if self.replace_after is None else failures / self.replace_after
+        cost = np.asarray(repair * failed - reward * busy + replacement * replacements)
+        return unwrap(cost if check.invalid is None else np.where(check.invalid, np.nan, cost))
 
     def transient(
         self, t: ArrayLike, method: str = "auto", tol: float = 1e-9
@@ -411,4 +459,4 @@ def _steady_state(out: Array, points: "chains.Points", last: Array) -> None:
                     f"the limit of {_MOST_CYCLES_TO_WEAR_OUT:.0e}; use transient(t)"
                 )
             while_up = kernels.aging.chance_worn_out_while_up(point)
-        out[:, i] = 0.0, 1.0, frequency * while_up, 0.0, 0.0, frequency
+        out[:, i] = 0.0, 1.0, frequency * while_up, 0.0, 0.0, frequency, 0.0, 1.0

@@ -17,6 +17,8 @@ from repairable._grid import Array
 from repairable._limits import limits, require_states
 from repairable.models._markov import rate_table, starting_in, transitions
 
+_LARGEST = np.array([1, 1, np.inf, 1, 1, np.inf])
+
 
 class Points(NamedTuple):
     n: Array
@@ -143,7 +145,7 @@ def transient(timeline: Timeline, chain: Cycles, points: Points, truncation: Arr
         chain.fields(points, rates),
         truncation=truncation,
     )
-    most = np.array([1, 1, np.inf, 1, 1, np.inf]).reshape(6, *(1,) * error.ndim)
+    most = _LARGEST.reshape(6, *(1,) * error.ndim)
     return np.concatenate([np.clip(values, 0, most), error[None]])
 
 
@@ -172,13 +174,15 @@ def distribution(timeline: Timeline, chain: Cycles, points: Points) -> Array:
 
 
 def steady_state(chain: Cycles, points: Points) -> Array:
+    """The six fields, then the chances that the facility is busy and that it is failed."""
     rates = chain.rates(points)
     p = np.empty((chain.size, len(rates)))
     for graph, alike in chain.graph.structures(rates.T):
         p[:, alike] = long_run.limit(graph, rates.T[:, alike], starting_in(0, chain.size)[0])
     fields = chain.fields(points, rates)
     values = np.add.reduceat(p[fields.state] * fields.weights.T, fields.start[:-1].astype(np.intp))
-    return np.minimum(values, np.array([1, 1, np.inf, 1, 1, np.inf])[:, None])
+    shares = [p[states.ravel()].sum(axis=0) for states in (chain.working[:, 1:], chain.failed)]
+    return np.vstack([np.minimum(values, _LARGEST[:, None]), *shares])
 
 
 def mean_time_to(chain: Cycles, rates: Array, start: Array, target: Array) -> Array:

@@ -1,6 +1,6 @@
 """The k-out-of-n:G system of Wu, Tang, Yu and Jiang (2015)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from math import inf
 from typing import TYPE_CHECKING, Any
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import repairable_kernels as kernels
-from repairable._checks import Checker, as_float, largest
+from repairable._checks import Checker, as_float, choice, largest
 from repairable._grid import Array, evaluate, unwrap, with_fallback
 from repairable._late import late
 from repairable._results import Result, Value
@@ -122,15 +122,16 @@ class VacationSystem(Model):
 
     def _check(self, check: Checker, *values: Any) -> None:
         names = self._parameters
-        n, k, threshold = (check.count(*pair, 1, MAX_COMPONENTS) for pair in zip(names, values[:3]))
+        n, k, threshold = [
+            check.count(x, values[i], 1, MAX_COMPONENTS) for i, x in enumerate(names[:3])
+        ]
         lam, mu, theta, alpha, beta = map(check.rate, names[3:], values[3:])
         check.broadcast()
-        check.require(k <= n, "k must not exceed n", k=k, n=n)
-        with np.errstate(invalid="ignore"):
-            reachable = threshold <= as_float(n) - as_float(k) + 1
-        check.require(
-            reachable, "threshold must not exceed n - k + 1", threshold=threshold, n=n, k=k
-        )
+        reachable = as_float(threshold) - 1 + as_float(k) <= n
+        if not np.asarray(reachable).all():
+            check.require(k <= n, "k must not exceed n", k=k, n=n)
+            rule = "threshold must not exceed n - k + 1"
+            check.require(reachable, rule, threshold=threshold, n=n, k=k)
         rates = dict(zip(names[3:], (lam, mu, theta, alpha, beta)))
         check.not_both_infinite(rates, "repair_rate", "failure_rate")
         check.not_both_infinite(rates, "facility_failure_rate", "repair_rate")
@@ -144,7 +145,10 @@ class VacationSystem(Model):
 
     def _cost(self) -> float:
         """Nanoseconds a point, roughly."""
-        return 10.0 + 1.5 * self._levels()
+        n, k = self._values[:2]
+        return 10.0 + 1.5 * max(
+            0, largest(n, self._invalid) - k if type(k) is int else self._levels()
+        )
 
     def steady_state(self) -> VacationSteadyState:
         """The long-run measures, each with a relative error of a few ulps a level."""
@@ -164,6 +168,30 @@ class VacationSystem(Model):
             return time
         solve = with_fallback(sweep.ordinary_mttfs, sweep.wide_mttfs)
         return unwrap(self._evaluate(solve, nanoseconds=self._cost())[0])
+
+    def gradient(self, field: str) -> dict[str, Value]:
+        """The exact derivative of a steady-state `field` by each of the five rates.
+
+        By an infinite rate it is 0. Rates that stop the system for good have no derivatives here.
+        """
+        fields = VacationSteadyState._fields
+        index = fields.index(choice("field", field, fields))
+        failed = []
+
+        def solve(columns: tuple[Array, ...], out: Array) -> None:
+            if not kernels.vacation_gradient.gradients(columns, index, out):
+                failed.append(True)
+
+        slopes = self._evaluate(solve, nanoseconds=5 * self._cost(), fields=5)
+        rates = self._parameters[3:]
+        if failed:
+            self._checker().require(
+                ~np.isnan(slopes[0]),
+                "a gradient needs a system that keeps failing and being repaired, "
+                "at rates less than 1e100 apart",
+                **dict(zip(rates, self._values[3:])),
+            )
+        return dict(zip(rates, map(unwrap, slopes)))
 
     def state_probabilities(self) -> Array:
         """The paper's P, shape (..., broken, 3), in phases vacation, busy and replacing.
@@ -240,12 +268,13 @@ class VacationSystem(Model):
             check.non_negative("facility_cost", facility_cost),
         )
         if self._sweep is ONE_POINT and not check.shape:
-            return _profit(self._values, self.steady_state().mean_operating, *prices)
+            return float(_profit(self._values, self.steady_state().mean_operating, *prices))
 
         def solve(columns: tuple[Array, ...], out: Array) -> None:
             fields = np.empty((10, out.shape[1]))
             _steady_states(columns[:8], fields)
-            out[0] = _profit(columns, fields[8], *columns[8:])
+            point = [x if len(x) > 1 else x.item() for x in columns]
+            out[0] = _profit(point, fields[8], *point[8:])
 
         arguments = (*self._values, *prices)
         cost = 10 * self._cost()  # small chunks keep `fields` in cache
@@ -261,11 +290,11 @@ def _steady_states(columns: tuple[Array, ...], out: Array) -> None:
 
 def _charge(price: Value, rate: Value) -> Value:
     if isinstance(price, float):
-        return price * float(rate) if price else 0.0
+        return price * rate if price else 0.0
     return price * np.where(price == 0.0, 0.0, rate)
 
 
-def _profit(point: tuple[Value, ...], operating: Value, *prices: Value) -> Value:
+def _profit(point: Sequence[Value], operating: Value, *prices: Value) -> Value:
     revenue, operating_cost, repair_rate_cost, facility_cost = prices
     charges = _charge(repair_rate_cost, point[4]) + _charge(facility_cost, point[7])
     return ((revenue - operating_cost) * operating - charges) / point[0]

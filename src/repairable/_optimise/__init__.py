@@ -1,0 +1,1 @@
+"""Optimisers for objectives that take whole arrays of designs at once."""

@@ -1,0 +1,91 @@
+"""Maximising over a box for many combinations at once.
+
+`objective(owner, x)` gives the value at the points `x`, (points, variables), for the combinations
+`owner`; NaN is infeasible. A search returns each combination's best x and value, -inf if none.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+import repairable_kernels as kernels
+from repairable._grid import Array
+from repairable._results import warn_inaccurate
+
+Objective = Callable[[Array, Array], Array]
+
+LINE_POINTS, _CLOSER_LOOK = 65, 2049
+_MOST_ROUNDS = 60
+_FIRST_SAMPLE, _MOST_GENERATIONS = 2048, 5000
+
+
+def along_a_line(objective: Objective, count: int, low: float, high: float) -> tuple[Array, Array]:
+    best = np.full((count, 2), -np.inf)
+    unseen = np.arange(float(count))
+    for points in (LINE_POINTS, _CLOSER_LOOK):
+        grid = low + (high - low) / (points - 1) * np.arange(points)
+        grid[-1] = high
+        x, owner = grid[None].repeat(len(unseen), axis=0), unseen
+        for turn in range(_MOST_ROUNDS):
+            values = objective(owner.astype(np.intp).repeat(x.shape[1]), x.reshape(-1, 1))
+            x, owner = kernels.line_search.advance(
+                x, values.reshape(x.shape), owner, low, high, LINE_POINTS, turn == 0, best
+            )
+            if not len(owner):
+                break
+        unseen = (best[:, 1] == -np.inf).nonzero()[0].astype(float)
+        if not len(unseen):
+            break
+    return best[:, :1], best[:, 1]
+
+
+def by_evolution(objective: Objective, count: int, low: Array, high: Array) -> tuple[Array, Array]:
+    """Differential evolution, whose steps line up with ridges and with the edge of feasibility."""
+    rng, size = np.random.default_rng(0), 20 + 15 * len(low)
+
+    def values_of(owners: Array, x: Array) -> Array:
+        values = objective(owners.repeat(x.shape[1]), x.reshape(-1, len(low))).reshape(x.shape[:2])
+        return np.where(np.isnan(values), -np.inf, values)
+
+    # Stretched past the box and clipped, so that its faces and corners are sampled too.
+    sample = np.clip(
+        low + (high - low) * rng.uniform(-0.05, 1.05, (_FIRST_SAMPLE, len(low))), low, high
+    )
+    values = values_of(np.arange(count), np.broadcast_to(sample, (count, *sample.shape)))
+    # The best third of the population is chosen on merit, and the rest for variety.
+    chosen = np.c_[
+        np.argsort(-values)[:, : size // 3], np.tile(np.arange(size - size // 3), (count, 1))
+    ]
+    population, values = sample[chosen], np.take_along_axis(values, chosen, 1)
+    active = np.flatnonzero(values.max(axis=1) > -np.inf)
+    for _ in range(_MOST_GENERATIONS):
+        if not len(active):
+            break
+        x, worth, rows = population[active], values[active], np.arange(len(active))[:, None]
+        leader = np.argsort(-worth)[:, rng.integers(size // 3, size=size)]
+        first, second = rng.permutation(size), rng.permutation(size)
+        step = rng.uniform(0.4, 1.0, (size, 1))
+        trial = x + step * (x[rows, leader] - x + x[:, first] - x[:, second])
+        inside = np.clip(trial, low, high)
+        trial = np.where(
+            (inside == trial) | (rng.random((size, 1)) < 0.1), inside, (inside + x) / 2
+        )
+        found = values_of(active, trial)
+        better = found >= worth
+        population[active] = x = np.where(better[..., None], trial, x)
+        values[active] = worth = np.where(better, found, worth)
+        top = worth.max(axis=1)
+        with np.errstate(invalid="ignore"):
+            level = (top == np.inf) | (top - np.median(worth, axis=1) <= 1e-15 * abs(top))
+        active = active[~level & np.any(np.ptp(x, axis=1) > 1e-13 * (high - low), axis=1)]
+    else:
+        warn_inaccurate(f"the search had not settled after {_MOST_GENERATIONS} generations")
+
+    owners, best = np.arange(count), values.argmax(axis=1)
+    x, value = population[owners, best], values[owners, best]
+    snapped = np.where(
+        x - low < 1e-7 * (high - low), low, np.where(high - x < 1e-7 * (high - low), high, x)
+    )
+    at_bounds = values_of(owners, snapped[:, None])[:, 0]
+    as_good = at_bounds >= value - 1e-14 * abs(np.nan_to_num(value))
+    return np.where(as_good[:, None], snapped, x), np.where(as_good, at_bounds, value)

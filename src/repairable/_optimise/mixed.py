@@ -1,0 +1,141 @@
+"""`maximize` and `minimize`: every combination of the integers, each with its best real values."""
+
+import math
+import reprlib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from repairable._checks import Checker, real
+from repairable._grid import Array
+from repairable._optimise import continuous
+from repairable._results import Result
+
+_MOST_COMBINATIONS = 10**9
+_COMBINATIONS_AT_ONCE = {0: 2**18, 1: 2**10}
+
+
+class Optimum(Result):
+    """The best design `x`, by name. `at_bound` says that a variable is at an end of its range."""
+
+    __slots__ = ()
+    x: dict[str, Any]
+    value: float
+    at_bound: bool
+    evaluations: int
+
+
+def maximize(
+    f: Callable[..., Any],
+    integers: Mapping[str, Iterable[int]] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+) -> Optimum:
+    """The largest value of `f` over the listed `integers` and the real variables in `bounds`.
+
+    `f` takes each name as a keyword and is called with one-dimensional arrays of equal length.
+    It returns NaN where a design is infeasible. The search over the integers is exhaustive; over
+    the reals it samples the whole box and then refines, which may miss a very narrow peak.
+    """
+    return _search(f, integers or {}, bounds or {}, 1.0)
+
+
+def minimize(
+    f: Callable[..., Any],
+    integers: Mapping[str, Iterable[int]] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+) -> Optimum:
+    """As `maximize`, for the smallest value."""
+    return _search(f, integers or {}, bounds or {}, -1.0)
+
+
+def _choices(name: str, given: Any) -> Array:
+    if isinstance(given, range) and 0 < len(given) <= _MOST_COMBINATIONS:
+        return np.arange(given.start, given.stop, given.step)
+    label = f"integers[{name!r}]"
+    listed = sorted(given) if isinstance(given, set | frozenset) else given
+    values = np.ravel(Checker().count(label, listed, -(2**53))).astype(np.int64)
+    if not len(values):
+        raise ValueError(f"{label} is empty: it must list at least one value")
+    return values
+
+
+def _interval(name: str, given: Any) -> tuple[float, float]:
+    label = f"bounds[{name!r}]"
+    ends = [real(label, end) for end in given] if np.iterable(given) else []
+    if len(ends) != 2 or not -math.inf < ends[0] <= ends[1] < math.inf:
+        raise ValueError(
+            f"{label} = {reprlib.repr(given)}: must be finite (low, high), low <= high"
+        )
+    return float(ends[0]), float(ends[1])
+
+
+class _Objective:
+    """`f` for a batch of combinations, with the sign that makes larger better."""
+
+    def __init__(self, f: Callable[..., Any], reals: Iterable[str], sign: float) -> None:
+        self.f, self.reals, self.sign = f, list(reals), sign
+        self.combinations: dict[str, Array] = {}
+        self.evaluations = 0
+
+    def __call__(self, owner: Array, x: Array) -> Array:
+        design = {name: values[owner] for name, values in self.combinations.items()}
+        design.update(zip(self.reals, x.T.copy()))
+        values = np.asarray(self.f(**design))
+        if values.dtype.kind not in "fiub":
+            raise TypeError(
+                f"f returned {reprlib.repr(values.tolist())}: it must return real numbers"
+            )
+        if values.shape != owner.shape:
+            raise ValueError(
+                f"f returned shape {values.shape} for arrays of shape {owner.shape}: it must give "
+                "one value for each design; numpy.vectorize adapts a function of scalars"
+            )
+        self.evaluations += len(owner)
+        return np.multiply(values, self.sign, dtype=float)
+
+
+def _search(
+    f: Callable[..., Any], integers: Mapping[str, Any], bounds: Mapping[str, Any], sign: float
+) -> Optimum:
+    if not integers and not bounds:
+        raise ValueError("nothing to choose: give `integers`, `bounds` or both")
+    if both := integers.keys() & bounds.keys():
+        raise ValueError(f"{min(both)!r} is in both `integers` and `bounds`")
+    choices = {name: _choices(name, given) for name, given in integers.items()}
+    box = [_interval(name, given) for name, given in bounds.items()]
+    shape = tuple(map(len, choices.values()))
+    if (total := math.prod(shape)) > _MOST_COMBINATIONS:
+        raise ValueError(
+            f"`integers` has {total:,} combinations, past the limit of {_MOST_COMBINATIONS:,}"
+        )
+
+    objective, batch = _Objective(f, bounds, sign), _COMBINATIONS_AT_ONCE.get(len(box), 2**7)
+    best, design = -math.inf, {}
+    for start in range(0, total, batch):
+        count = min(batch, total - start)
+        index = np.unravel_index(np.arange(start, start + count), shape or (1,))
+        objective.combinations = {
+            name: values[i] for (name, values), i in zip(choices.items(), index)
+        }
+        if not box:
+            x = np.empty((count, 0))
+            values = np.fmax(objective(np.arange(count), x), -np.inf)
+        elif len(box) == 1:
+            x, values = continuous.along_a_line(objective, count, *box[0])
+        else:
+            x, values = continuous.by_evolution(objective, count, *np.array(box).T)
+        if values[winner := values.argmax()] > best:
+            best = float(values[winner])
+            design = {name: int(column[winner]) for name, column in objective.combinations.items()}
+            design.update(zip(bounds, x[winner].tolist()))
+    if not design:
+        raise ValueError(
+            f"no feasible design: f gave NaN or {-sign * math.inf} at all "
+            f"{objective.evaluations:,} designs tried; widen the ranges or relax a constraint"
+        )
+    ranges = [(x.min(), x.max()) for x in choices.values()] + box
+    at_bound = any(
+        low < high and value in (low, high) for value, (low, high) in zip(design.values(), ranges)
+    )
+    return Optimum(design, sign * best, at_bound, objective.evaluations)
