@@ -1,6 +1,7 @@
 """The problems that both asv and the side-by-side run time."""
 
 import numpy as np
+from scipy import stats
 
 import repairable as rp
 
@@ -97,3 +98,21 @@ def paper_profit(n, mu):
 
 def joint_optimum():
     return rp.maximize(paper_profit, integers={"n": range(4, 15)}, bounds={"mu": (1, 12)})
+
+
+THREE_UNIT_RATES = (0.3, 0.5, 0.05)
+THREE_UNIT_SCALES = {"weibull": 0.4, "lognormal": 0.6, "gamma": 1.0}
+
+
+def three_unit(weibull, lognormal, gamma):
+    return rp.ThreeUnitSystem(
+        lifetimes=_EXPONENTIAL_LIVES,
+        repair_times=(
+            stats.weibull_min(0.7, scale=weibull),
+            stats.lognorm(0.9, scale=lognormal),
+            stats.gamma(2, scale=gamma),
+        ),
+    )
+
+
+_EXPONENTIAL_LIVES = [stats.expon(scale=1 / rate) for rate in THREE_UNIT_RATES]

@@ -59,6 +59,13 @@ def _argument_types(annotated: Any) -> tuple[Any, ...]:
     return tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
 
 
+def read_only(array: Any) -> Any:
+    """A contiguous, read-only view. Inside a named tuple, Numba does not convert on its own."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
 def public(function: _Function) -> _Function:
     """A cached function that both Python and users' own `@njit` code can call."""
     dispatcher = numba.njit(**_OPTIONS)(function)

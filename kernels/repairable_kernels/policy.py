@@ -18,9 +18,9 @@ import math
 
 import numpy as np
 
-from repairable_kernels.jit import Floats, Numbers, PolicyColumns, Rows, helper, inline, kernel
+from repairable_kernels.jit import Numbers, PolicyColumns, Rows, helper, inline, kernel
 from repairable_kernels.numbers.lanes import WIDTH, all_lanes, any_lane, fma, select
-from repairable_kernels.numbers.storage import gather, scatter
+from repairable_kernels.numbers.storage import at_point, gather, scatter
 
 # Beyond this many failures, bisection on closed forms is quicker than counting.
 _COUNT_UP_TO = 256
@@ -81,19 +81,21 @@ def log_factor(ratio: float, change: float) -> float:
     return math.log1p(change) if abs(change) < 0.5 else -math.log(ratio)
 
 
-@inline
-def _at(column: Floats, i: int) -> float:
-    return column[min(i, column.size - 1)]
-
-
 @helper
 def _point(columns: PolicyColumns, i: int) -> tuple[Numbers, float]:
     """((λ, μ, log A, log B, ν, c1, c2, c4 + c3 ν), N). Repairs of no length have no trend."""
     lam, mu, a, b, nu, c1, c2, c3, c4, count, life_change, repair_change = columns
-    life = log_factor(_at(a, i), _at(life_change, i))
-    repair = log_factor(_at(b, i), _at(repair_change, i)) if _at(mu, i) > 0.0 else life
-    times = (_at(lam, i), _at(mu, i), life, repair, _at(nu, i))
-    return (*times, _at(c1, i), _at(c2, i), _at(c4, i) + _at(c3, i) * _at(nu, i)), _at(count, i)
+    life = log_factor(at_point(a, i), at_point(life_change, i))
+    repair = (
+        log_factor(at_point(b, i), at_point(repair_change, i)) if at_point(mu, i) > 0.0 else life
+    )
+    times = (at_point(lam, i), at_point(mu, i), life, repair, at_point(nu, i))
+    return (
+        *times,
+        at_point(c1, i),
+        at_point(c2, i),
+        at_point(c4, i) + at_point(c3, i) * at_point(nu, i),
+    ), at_point(count, i)
 
 
 @inline

@@ -1,6 +1,7 @@
 """Availability, reliability and maintenance policy of repairable systems."""
 
 from repairable._chain.chain import Chain
+from repairable._durations.phase_type import PhaseType
 from repairable._laplace import invert_laplace
 from repairable._limits import set_limits
 from repairable._optimise.mixed import maximize, minimize
@@ -9,6 +10,7 @@ from repairable._results import AccuracyWarning
 from repairable._threads import get_threads, set_threads
 from repairable.models._aging import AgingFacilitySystem
 from repairable.models._deteriorating import DeterioratingSystem
+from repairable.models._three_unit import ThreeUnitSystem
 from repairable.models._vacation import VacationSystem
 
 __version__ = "0.1.0"
@@ -17,6 +19,8 @@ __all__ = [
     "AgingFacilitySystem",
     "Chain",
     "DeterioratingSystem",
+    "PhaseType",
+    "ThreeUnitSystem",
     "VacationSystem",
     "get_threads",
     "invert_laplace",

@@ -16,6 +16,11 @@ def brief(value: Any) -> str:
     if isinstance(value, np.ndarray):
         text = np.array2string(value, threshold=6, edgeitems=2, separator=", ", precision=6)
         return " ".join(text.split()) + (f" shape={value.shape}" if value.size > 6 else "")
+    if type(value) is tuple:
+        return f"({', '.join(map(brief, value))})"
+    if hasattr(value, "dist"):  # a frozen SciPy distribution, whose own repr is an address
+        named = [f"{name}={brief(x)}" for name, x in value.kwds.items()]
+        return f"{value.dist.name}({', '.join([*map(brief, value.args), *named])})"
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key!r}: {brief(item)}" for key, item in value.items()) + "}"
     return " ".join(repr(value).split())

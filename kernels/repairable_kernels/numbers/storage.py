@@ -75,6 +75,12 @@ def aligned(size: int) -> Out:
     return buffer[start : start + size]
 
 
+@inline
+def at_point(column: Floats, i: int) -> float:
+    """One value stands for all points."""
+    return column[min(i, column.size - 1)]
+
+
 @helper
 def _gather_tail(column: Floats, start: int) -> Number:
     x = splat(0.0)

@@ -104,10 +104,6 @@ def absorption(graph: Graph, rates: Array, start: Array) -> Array:
     return np.minimum(result, 1.0)
 
 
-def require_one_class(graph: Graph) -> None:
-    _classes_in_reach(graph, None)
-
-
 def limit(graph: Graph, rates: Array, start: Array | None) -> Array:
     """The distribution as time grows. Without a `start` there must be one closed class."""
     classes = _classes_in_reach(graph, start)
@@ -122,6 +118,14 @@ def limit(graph: Graph, rates: Array, start: Array | None) -> Array:
                 probabilities if entered is None else probabilities * entered[states].sum(0)
             )
     return result
+
+
+def limits(graph: Graph, rates: Array, start: Array) -> Array:
+    """`limit`, where rates may be 0."""
+    p = np.empty((graph.size, rates.shape[1]))
+    for structure, alike in graph.structures(rates):
+        p[:, alike] = limit(structure, rates[:, alike], start)
+    return p
 
 
 def mean_time_to(graph: Graph, rates: Array, start: Array, target: Array) -> Array:

@@ -44,6 +44,13 @@ class Fields(NamedTuple):
         marked[list(relative)] = True
         return cls(start, np.concatenate([states for states, _ in sums]), weights, scale, marked)
 
+    def of_distribution(self, p: Array) -> Array:
+        """(fields, points) from (states, points)."""
+        terms = p[self.state] * self.weights.T
+        values = np.zeros((len(self.relative), terms.shape[1]))
+        np.add.at(values, np.repeat(np.arange(len(values)), np.diff(self.start)), terms)
+        return values
+
     @classmethod
     def probabilities(cls, size: int) -> "Fields":
         ones = np.ones((1, size))
@@ -59,12 +66,6 @@ def _analyse(graph: Graph) -> tuple[Elimination, bool]:
     rows = np.repeat(np.arange(graph.size), np.diff(plan.edge_start))
     links = np.minimum(rows, plan.edge_column) * graph.size + np.maximum(rows, plan.edge_column)
     return elimination, len(np.unique(links)) > graph.size - (len(plan.block_start) - 1)
-
-
-def _frozen(array: Any, dtype: Any = float) -> Array:
-    view = np.ascontiguousarray(array, dtype).view()
-    view.flags.writeable = False
-    return view
 
 
 class Timeline:
@@ -120,10 +121,11 @@ class Timeline:
             128 * elimination.entries + 1536 * count,
             f"the transient solution of this chain of {graph.size:,} states takes",
         )
+        frozen = kernels.jit.read_only
         problems = kernels.resolvent.Problems(
-            _frozen(rates), _frozen(initial[:, elimination.order]),
+            frozen(rates), frozen(initial[:, elimination.order]),
             fields.start, elimination.position[fields.state].astype(np.uint32),
-            _frozen(fields.weights), _frozen(fields.scale), _frozen(fields.relative, bool),
+            frozen(fields.weights), frozen(fields.scale), frozen(fields.relative),
             integrate, oscillates,
         )  # fmt: skip
         zeros = int(self.times.size > 0 and self.times[0] == 0)
@@ -131,11 +133,7 @@ class Timeline:
         if zeros:
             first = np.zeros((points, 1, count))
             if not integrate:
-                terms = np.broadcast_to(
-                    initial[:, fields.state] * fields.weights, (points, len(fields.state))
-                )
-                field = np.repeat(np.arange(count), np.diff(fields.start))
-                np.add.at(first[:, 0].T, field, terms.T)
+                first[:, 0] = fields.of_distribution(initial.T).T
             values = np.concatenate([first, values], axis=1)
             errors = np.concatenate([np.zeros((points, 1)), errors], axis=1)
         errors += np.reshape(truncation, (-1, 1))

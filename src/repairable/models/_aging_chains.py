@@ -176,11 +176,8 @@ def distribution(timeline: Timeline, chain: Cycles, points: Points) -> Array:
 def steady_state(chain: Cycles, points: Points) -> Array:
     """The six fields, then the chances that the facility is busy and that it is failed."""
     rates = chain.rates(points)
-    p = np.empty((chain.size, len(rates)))
-    for graph, alike in chain.graph.structures(rates.T):
-        p[:, alike] = long_run.limit(graph, rates.T[:, alike], starting_in(0, chain.size)[0])
-    fields = chain.fields(points, rates)
-    values = np.add.reduceat(p[fields.state] * fields.weights.T, fields.start[:-1].astype(np.intp))
+    p = long_run.limits(chain.graph, rates.T, starting_in(0, chain.size)[0])
+    values = chain.fields(points, rates).of_distribution(p)
     shares = [p[states.ravel()].sum(axis=0) for states in (chain.working[:, 1:], chain.failed)]
     return np.vstack([np.minimum(values, _LARGEST[:, None]), *shares])
 

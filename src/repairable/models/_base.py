@@ -63,7 +63,7 @@ class Model:
 
     def __repr__(self) -> str:
         shown = self._arguments()
-        if shown["on_invalid"] == "raise":
+        if shown.get("on_invalid") == "raise":
             del shown["on_invalid"]
         listed = ", ".join(f"{name}={brief(x)}" for name, x in shown.items() if x is not None)
         return f"{type(self).__name__}({listed})"
@@ -92,6 +92,21 @@ def _is_plain(value: Any) -> bool:
 
 
 def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return all(map(_same, a, b))
+    if hasattr(a, "dist") and hasattr(b, "dist"):  # SciPy's frozen distributions have no ==
+        parts = [(*x.args, *(x.kwds[name] for name in sorted(x.kwds))) for x in (a, b)]
+        alike = (
+            type(a.dist) is type(b.dist)
+            and a.kwds.keys() == b.kwds.keys()
+            and len(a.args) == len(b.args)
+        )
+        return (
+            alike
+            and _same(a.support(), b.support())
+            and all(map(np.array_equal, *parts))
+            and _same(a.mean(), b.mean())
+        )
     if isinstance(a, np.ndarray | float) and isinstance(b, np.ndarray | float):
         return np.array_equal(a, b, equal_nan=True)
     return not isinstance(a, np.ndarray) and not isinstance(b, np.ndarray) and a == b

@@ -1,17 +1,29 @@
 """The deteriorating system with several failure modes, of Zhang, Yam and Zuo (2002)."""
 
 from collections.abc import Callable
+from functools import partial
 from math import inf, nan
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import repairable_kernels as kernels
-from repairable._checks import Checker, shape_of
+from repairable._checks import Checker, shape_of, times
 from repairable._grid import Array, evaluate, unwrap, with_fallback
+from repairable._late import late
 from repairable._results import Result, Value
 from repairable.models._base import Model
+from repairable.models._markov import full
+
+if TYPE_CHECKING:
+    from repairable._durations import duration
+    from repairable.models import _age_policy as age_policy
+    from repairable.models import _nth_life as nth_life
+else:
+    duration = late("repairable._durations.duration")
+    age_policy = late("repairable.models._age_policy")
+    nth_life = late("repairable.models._nth_life")
 
 
 class Policy(Result):
@@ -44,10 +56,13 @@ class DeterioratingSystem(Model):
     Work earns `reward_rate` (c1) and repair costs `repair_cost_rate` (c2). A replacement takes
     `replacement_time` (ν) at `replacement_cost_rate` (c3), and costs `replacement_cost` (c4).
 
+    Age limits need the first life's distribution, `lifetime`, in place of `mean_life`. Replacing
+    at one costs `planned_replacement_cost`, by default the same as after a failure.
+
     Every argument broadcasts. With `on_invalid="nan"`, points that break a rule give NaN.
     """
 
-    __slots__ = ("_trend",)
+    __slots__ = ("_lifetime", "_trend")
     mean_life: Value
     mean_repair: Value
     life_ratio: Value
@@ -58,11 +73,14 @@ class DeterioratingSystem(Model):
     replacement_cost_rate: Value
     replacement_cost: Value
     mode_probabilities: Value
+    lifetime: Any
+    planned_replacement_cost: Value
 
     def __init__(
         self,
         *,
-        mean_life: ArrayLike,
+        mean_life: ArrayLike | None = None,
+        lifetime: Any = None,
         mean_repair: ArrayLike,
         life_ratio: ArrayLike,
         repair_ratio: ArrayLike,
@@ -72,9 +90,16 @@ class DeterioratingSystem(Model):
         reward_rate: ArrayLike = 0.0,
         repair_cost_rate: ArrayLike = 0.0,
         replacement_cost_rate: ArrayLike = 0.0,
+        planned_replacement_cost: ArrayLike | None = None,
         on_invalid: str = "raise",
     ) -> None:
         check = Checker(on_invalid)
+        if (mean_life is None) == (lifetime is None):
+            raise TypeError("give either mean_life or lifetime, but not both")
+        self._lifetime: Any = None
+        if lifetime is not None:
+            self._lifetime = duration.Duration("lifetime", lifetime, check)
+            mean_life, lifetime = self._lifetime.mean, self._lifetime.given
         lam = check.positive("mean_life", mean_life, infinite=True)
         mu = check.non_negative("mean_repair", mean_repair, infinite=True)
         if mode_probabilities is None:
@@ -87,7 +112,24 @@ class DeterioratingSystem(Model):
             p, a, b, self._trend = _check_modes(check, mode_probabilities, life_ratio, repair_ratio)
         nu = check.non_negative("replacement_time", replacement_time)
         prices = (reward_rate, repair_cost_rate, replacement_cost_rate, replacement_cost)
-        self._set(check, lam, mu, a, b, nu, *map(check.finite, self._parameters[5:9], prices), p)
+        planned = planned_replacement_cost
+        if planned is not None:
+            planned = check.finite("planned_replacement_cost", planned)
+        self._set(
+            check,
+            lam,
+            mu,
+            a,
+            b,
+            nu,
+            *map(check.finite, self._parameters[5:9], prices),
+            p,
+            lifetime,
+            planned,
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | ({} if self.lifetime is None else {"mean_life": None})
 
     def _policy_columns(
         self, solve: Callable[..., Any], check: Checker, failures: Value, **options: Any
@@ -97,20 +139,111 @@ class DeterioratingSystem(Model):
         point = (*self._values[:2], a, b, *self._values[4:9], failures, *changes)
         return evaluate(solve, point, check.shape, invalid=check.invalid, **options)
 
-    def profit_rate(self, failures: ArrayLike) -> Value:
-        """The long-run profit per unit time of replacing at failure number `failures`, eq. 20.
+    def _with_age_limit(
+        self, solve: Callable[..., None], check: Checker, *extra: Value, fields: int
+    ) -> Array:
+        """Run `solve(out, life, prices, *extra)` on chunks, as `age_policy` takes them."""
+        if self._lifetime is None:
+            raise ValueError("an age limit needs a distribution: give lifetime=, not mean_life=")
+        if np.shape(self.mode_probabilities)[-1:] not in ((), (1,)):
+            raise ValueError("an age limit needs one mode of failure: omit mode_probabilities")
 
-        `failures` broadcasts with the model; `inf` gives the limit of never replacing.
-        """
-        check = self._checker()
-        count = check.count("failures", failures, 1, inf)
-        return unwrap(
-            self._policy_columns(kernels.policy.profit_rates, check, count, nanoseconds=100)[0]
+        def unpack(columns: tuple[Array, ...], out: Array) -> None:
+            table = np.hstack(full(columns, out.shape[1]))
+            table[:, 5] = -np.log(table[:, 5])
+            solve(out, table[:, :4], table[:, 4:12].copy(), *table[:, 12:].T.copy())
+
+        a, b = self._trend[:2]
+        planned = (
+            self.replacement_cost
+            if self.planned_replacement_cost is None
+            else self.planned_replacement_cost
+        )
+        arguments = (
+            *self._lifetime.columns,
+            a,
+            self.mean_repair,
+            b,
+            *self._values[4:9],
+            planned,
+            *extra,
+        )
+        # Large chunks, since the points of one share their tables.
+        return evaluate(
+            unpack,
+            arguments,
+            check.shape,
+            nanoseconds=1e3,
+            points=2**15,
+            fields=fields,
+            invalid=check.invalid,
         )
 
-    def cost_rate(self, failures: ArrayLike) -> Value:
+    def profit_rate(self, failures: ArrayLike, age: ArrayLike = inf) -> Value:
+        """The long-run profit per unit time of replacing at failure number `failures`, eq. 20,
+        or when the total working time reaches `age`, if that is sooner.
+
+        Both broadcast with the model; `inf` is never.
+        """
+        check = self._checker()
+        count, limit = (
+            check.count("failures", failures, 1, inf),
+            check.positive("age", age, infinite=True),
+        )
+        rates = self._policy_columns(kernels.policy.profit_rates, check, count, nanoseconds=100)[0]
+        if not np.any(limit < inf):
+            return unwrap(rates)
+
+        def solve(
+            out: Array, life: Array, prices: Array, count: Array, limit: Array, rates: Array
+        ) -> None:
+            out[0], some = rates, limit < inf
+            if some.any():
+                out[0, some] = age_policy.profit_rates(
+                    self._lifetime, life[some], prices[some], count[some], limit[some]
+                )
+
+        return unwrap(self._with_age_limit(solve, check, count, limit, rates, fields=1)[0])
+
+    def cost_rate(self, failures: ArrayLike, age: ArrayLike = inf) -> Value:
         """The negative of `profit_rate`: eq. 24 of Zhang and Wu."""
-        return -self.profit_rate(failures)
+        return -self.profit_rate(failures, age)
+
+    def nth_life_cdf(self, n: ArrayLike, t: ArrayLike) -> Value:
+        """The chance that the n-th life is at most `t`, eq. 12. `n` broadcasts with the model."""
+        if (lifetime := self._lifetime) is None:
+            raise ValueError(
+                "nth_life_cdf needs the whole distribution: give lifetime=, not mean_life="
+            )
+        check, when = self._checker(), times("t", t)
+        count = check.count("n", n)
+        modes = [1.0, self.life_ratio]
+        if self.mode_probabilities is not None:
+            both = np.broadcast_arrays(self.mode_probabilities, self.life_ratio)
+            modes = [x[..., i] for x in both for i in range(x.shape[-1])]
+
+        def solve(columns: tuple[Array, ...], out: Array) -> None:
+            table, known = np.hstack(full(columns, out.shape[1])), {}
+            for i, row in enumerate(table):
+                if (key := row.tobytes()) not in known:
+                    first_life = partial(lifetime.cdf, shift=row[0], scale=row[1], member=row[2])
+                    chances, ratios = np.split(row[4:], 2)
+                    known[key] = nth_life.nth_life_cdf(
+                        first_life, int(row[3]), chances, ratios, when
+                    )
+                out[0, i] = known[key]
+
+        arguments = (*lifetime.columns, count, *modes)
+        return unwrap(
+            evaluate(
+                solve,
+                arguments,
+                check.shape,
+                nanoseconds=1e4,
+                each=when.shape,
+                invalid=check.invalid,
+            )[0]
+        )
 
     def stopping_ratio(self, failures: ArrayLike) -> Value:
         """B(N) of Zhang and Wu, extended to a replacement time.
@@ -137,10 +270,14 @@ class DeterioratingSystem(Model):
             kernels.policy.nth_means, check, check.count("n", n), fields=2, nanoseconds=100
         )
 
-    def optimal_policy(self, max_failures: ArrayLike | None = None) -> Policy:
+    def optimal_policy(
+        self, max_failures: ArrayLike | None = None, ages: ArrayLike | None = None
+    ) -> Policy:
         """The most profitable number of failures to replace at, over all up to `max_failures`.
 
-        If profit rises for ever, `failures` is `inf` and the rate is its limit.
+        If profit rises for ever, `failures` is `inf` and the rate is its limit. With `ages`, every
+        pair of a number and one of these age limits is tried, and the best age is refined between
+        its neighbours; `age` is `inf` if no limit is best.
         """
         check = self._checker()
         most = inf if max_failures is None else check.count("max_failures", max_failures, 1, inf)
@@ -150,7 +287,27 @@ class DeterioratingSystem(Model):
         age = np.broadcast_to(
             inf if check.invalid is None else np.where(check.invalid, nan, inf), check.shape
         )
+        if ages is not None and len(grid := _finite_ages(ages)):
+
+            def search(
+                out: Array, life: Array, prices: Array, most: Array, mean: Array, *unlimited: Array
+            ) -> None:
+                out[...] = age_policy.optima(
+                    self._lifetime, life, prices, most, grid, mean, np.array(unlimited)
+                )
+
+            failures, age, profit, edge = self._with_age_limit(
+                search, check, most, self.mean_life, failures, profit, fields=4
+            )
+            at_bound = edge == 1
         return Policy(*map(unwrap, (failures, age, profit, at_bound)))
+
+
+def _finite_ages(ages: Any) -> Array:
+    grid = np.unique(np.asarray(Checker().non_negative("ages", ages, infinite=True), float))
+    if not grid.any():
+        raise ValueError("ages must list at least one age above 0")
+    return grid[(grid > 0) & (grid < inf)]
 
 
 def _check_modes(check: Checker, probabilities: Any, *ratios: Any) -> tuple[Any, ...]:

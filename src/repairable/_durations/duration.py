@@ -1,0 +1,146 @@
+"""A duration as the models hold it: at each point, shift + scale * a member of a law."""
+
+import math
+import reprlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+import repairable_kernels as kernels
+from repairable._checks import Checker, shape_of
+from repairable._durations import laws
+from repairable._durations.phase_type import PhaseType
+from repairable._durations.tabulate import tabulate
+from repairable._grid import Array, unwrap
+
+# Laws of up to this many members keep their tables; larger ones make them a chunk at a time.
+_KEEP_TABLES_UP_TO = 256
+
+
+class Duration:
+    def __init__(self, name: str, given: Any, check: Checker) -> None:
+        self.name = name
+        self.law, shift, scale = _split(name, given, check)
+        self.shape = np.broadcast_shapes(shape_of(shift), shape_of(scale), self.law.shape)
+        check.shapes[name] = self.shape
+        check.broadcast()
+        self.given = shift if isinstance(self.law, laws.Fixed) else given
+        shift, scale = np.asarray(shift, float), np.asarray(scale, float)
+        sound = (scale > 0) & ~np.isnan(shift)
+        check.require(
+            sound,
+            "the distribution's parameters are not valid",
+            **{f"the scale of {name}": np.broadcast_to(scale, sound.shape)},
+        )
+        rule = "the distribution has mass below zero, which a duration cannot; truncate it at 0"
+        check.require(~(shift < 0), rule, **{f"the least value of {name}": shift})
+        self.sound = sound & (shift >= 0)
+        never = scale == np.inf
+        self.shift = np.where(never, np.inf, shift) if never.any() else shift
+        self.scale = np.where(never, 1.0, scale)
+        self.member = np.arange(math.prod(self.law.shape)).reshape(self.law.shape)
+
+    @property
+    def columns(self) -> tuple[Array, Array, Array]:
+        return self.shift, self.scale, self.member
+
+    @cached_property
+    def mean(self) -> Any:
+        with np.errstate(all="ignore"):
+            return unwrap(np.asarray(self.shift + self.scale * self.law.mean(self.member)))
+
+    @cached_property
+    def rate(self) -> Array | None:
+        """The rate at each point, if the duration is exponential or infinite at all of them."""
+        never = self.shift == np.inf
+        exponential: Any = self.law.name == "expon"
+        if not exponential and not isinstance(self.law, laws.Fixed):
+            # By its values, which also recognises a gamma, a Weibull or a single phase.
+            means = np.array([0.01, 0.3, 1, 4, 15]).reshape(-1, *(1,) * self.member.ndim)
+            with np.errstate(all="ignore"):
+                chances = self.law.sf(means * self.law.mean(self.member), self.member)
+            exponential = np.all(
+                abs(chances * np.exp(means) - 1) < 1e-12 * np.exp(means / 2), axis=0
+            )
+        if np.all(never | ~self.sound | (exponential & (self.shift == 0))):
+            with np.errstate(all="ignore"):
+                return np.divide(1.0, self.mean)
+        return None
+
+    @cached_property
+    def _whole_family(self) -> Any:
+        return tabulate(self.law, self.member.ravel())
+
+    def tables(self, shift: Array, scale: Array, member: Array) -> Any:
+        """The kernels' `Durations`, for a chunk of `columns`."""
+        few = self.member.size <= _KEEP_TABLES_UP_TO or isinstance(self.law, laws.RandomVariable)
+        if few and self.sound.all():
+            family = self._whole_family
+        else:
+            members, member = np.unique(member.astype(np.intp), return_inverse=True)
+            family = tabulate(self.law, members)
+        frozen = kernels.jit.read_only
+        family = type(family)(*map(frozen, family))
+        return kernels.piecewise.Durations(
+            family, frozen(shift), frozen(scale), frozen(member.astype(float))
+        )
+
+    def cdf(self, x: Array, shift: Array, scale: Array, member: Array) -> Array:
+        with np.errstate(all="ignore"):
+            standard = np.where(shift < np.inf, (x - shift) / scale, -1.0)
+            return np.where(
+                standard < 0, 0.0, self.law.cdf(np.maximum(standard, 0), member.astype(np.intp))
+            )
+
+    def phases(self, shift: Array, scale: Array, member: Array) -> tuple[Array, Array] | None:
+        """(initial, generator) at a chunk's points, if the duration is exactly phase-type."""
+        members = member.astype(np.intp)
+        if shift.any():
+            return None
+        found = self.law.phases(members)
+        if found is None and self.rate is not None:
+            found = np.ones((1, 1)), -1 / self.law.mean(members).reshape(-1, 1, 1)
+        return found and (found[0], found[1] / scale[:, None, None])
+
+
+def _split(name: str, given: Any, check: Checker) -> tuple[laws.Law, Any, Any]:
+    """(law, shift, scale)."""
+    if isinstance(given, PhaseType):
+        return laws.Phased(given), 0.0, 1.0
+    family = getattr(given, "dist", None)
+    if hasattr(family, "pmf") or any(
+        kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__
+    ):
+        raise TypeError(
+            f"{name} is a discrete distribution: a duration must be continuous or fixed"
+        )
+    if hasattr(given, "freeze"):  # not yet frozen, which is in order if it has no parameters
+        if given.shapes:
+            raise TypeError(
+                f"{name} needs its parameters, as in stats.{given.name}({given.shapes})"
+            )
+        return _split(name, given(), check)
+    if family is not None:
+        names = family.shapes.replace(",", " ").split() if family.shapes else []
+        values = {
+            "loc": 0.0,
+            "scale": 1.0,
+            **dict(zip([*names, "loc", "scale"], given.args)),
+            **given.kwds,
+        }
+        law = laws.Frozen(family, [values[x] for x in names])
+        loc, scale = np.asarray(values["loc"], float), np.asarray(values["scale"], float)
+        low = law.low.reshape(law.shape)
+        with np.errstate(invalid="ignore"):
+            return law, np.where(low == 0, loc, loc + scale * low), scale
+    if hasattr(given, "ccdf"):
+        variable = laws.RandomVariable(given)
+        return variable, variable.low.reshape(variable.shape), 1.0
+    try:
+        return laws.Fixed(), check.non_negative(name, given, infinite=True), 1.0
+    except TypeError:
+        raise TypeError(
+            f"{name} = {reprlib.repr(given)}: must be a scipy.stats distribution, a PhaseType, "
+            "or a number for a fixed time"
+        ) from None

@@ -1,0 +1,177 @@
+"""One interface over the kinds of duration. A law is a family of members that start at 0.
+
+`member` arrays hold flat indices into the law's `shape`, and broadcast with `x`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from repairable._durations.phase_type import PhaseType, chances
+from repairable._grid import Array, Shape
+
+
+class Law(ABC):
+    name = ""
+    shape: Shape = ()
+
+    @abstractmethod
+    def sf(self, x: Array, member: Array) -> Array: ...
+
+    @abstractmethod
+    def cdf(self, x: Array, member: Array) -> Array: ...
+
+    @abstractmethod
+    def mean(self, member: Array) -> Array: ...
+
+    def typical(self, member: Array) -> Array:
+        """A time in the body of the distribution."""
+        return self.mean(member)
+
+    def longest(self, member: Array) -> Array:
+        return np.full(member.shape, np.inf)
+
+    def phases(self, member: Array) -> tuple[Array, Array] | None:
+        """(initial, generator) of each member, if the law is exactly phase-type."""
+        return None
+
+
+class Fixed(Law):
+    """No time at all; its shift is the duration."""
+
+    name = "fixed"
+
+    def sf(self, x: Array, member: Array) -> Array:
+        return 1.0 * (x < 0)
+
+    def cdf(self, x: Array, member: Array) -> Array:
+        return 1.0 * (x >= 0)
+
+    def mean(self, member: Array) -> Array:
+        return np.zeros(member.shape)
+
+    longest = mean
+
+
+class Phased(Law):
+    name = "phase-type"
+
+    def __init__(self, given: PhaseType) -> None:
+        self.shape, self.given, size = given.shape, given, given.initial.shape[-1]
+        self.initial = np.broadcast_to(given.initial, (*self.shape, size)).reshape(-1, size)
+        self.generator = np.broadcast_to(given.generator, (*self.shape, size, size)).reshape(
+            -1, size, size
+        )
+
+    def sf(self, x: Array, member: Array) -> Array:
+        return chances(*self.phases(member), x)[0]
+
+    def cdf(self, x: Array, member: Array) -> Array:
+        return chances(*self.phases(member), x)[1]
+
+    def mean(self, member: Array) -> Array:
+        return np.ravel(self.given.mean())[member]
+
+    def phases(self, member: Array) -> tuple[Array, Array]:
+        return self.initial[member], self.generator[member]
+
+
+# Compiled survival functions, which skip the checks of `scipy.stats` at every call.
+_SURVIVAL: dict[str, Callable[..., Array]] = {
+    "expon": lambda x: np.exp(-x),
+    "gamma": lambda x, a: special.gammaincc(a, x),
+    "erlang": lambda x, a: special.gammaincc(a, x),
+    "weibull_min": lambda x, c: np.exp(-(x**c)),
+    "lognorm": lambda x, s: special.ndtr(-np.log(x) / s),
+    "uniform": lambda x: np.clip(1 - x, 0, 1),
+}
+_MOST_ERLANG_STAGES = 200
+
+
+class Frozen(Law):
+    """A classic `scipy.stats` distribution, without its loc and scale."""
+
+    def __init__(self, family: Any, parameters: list[Any]) -> None:
+        from scipy import stats
+
+        self.family = family
+        name = family.name
+        self.name = name if type(getattr(stats, name, None)) is type(family) else ""
+        self.shape = np.broadcast_shapes(*map(np.shape, parameters))
+        self.parameters = [
+            np.broadcast_to(np.asarray(x, float), self.shape).ravel() for x in parameters
+        ]
+        self.low, self.high = (
+            np.broadcast_to(x, np.prod(self.shape, dtype=int))
+            for x in family.support(*self.parameters)
+        )
+
+    def _of(self, member: Array) -> list[Array]:
+        return [x[member] for x in self.parameters]
+
+    def sf(self, x: Array, member: Array) -> Array:
+        return _SURVIVAL.get(self.name, self.family.sf)(x + self.low[member], *self._of(member))
+
+    def cdf(self, x: Array, member: Array) -> Array:
+        return self.family.cdf(x + self.low[member], *self._of(member))
+
+    def mean(self, member: Array) -> Array:
+        mean = self.family.mean(*self._of(member))
+        return np.where(mean >= self.low[member], mean, np.inf) - self.low[member]
+
+    def typical(self, member: Array) -> Array:
+        return self.family.median(*self._of(member)) - self.low[member]
+
+    def longest(self, member: Array) -> Array:
+        return self.high[member] - self.low[member]
+
+    def phases(self, member: Array) -> tuple[Array, Array] | None:
+        if self.name not in ("expon", "gamma", "erlang"):
+            return None
+        stages = np.unique(self.parameters[0][member]) if self.parameters else [1]
+        if len(stages) != 1 or stages[0] % 1 or stages[0] > _MOST_ERLANG_STAGES:
+            return None
+        size = int(stages[0])
+        return np.eye(1, size), (np.eye(size, k=1) - np.eye(size))[None]
+
+
+class RandomVariable(Law):
+    """One of SciPy's newer distribution objects, whose members can only be evaluated together."""
+
+    def __init__(self, given: Any) -> None:
+        self.given, self.shape = given, np.shape(given.median())
+        self.low, self.high = (np.broadcast_to(x, self.shape).ravel() for x in given.support())
+
+    def evaluate(self, function: Callable[[Array], Array], x: Array, member: Array) -> Array:
+        x, member = np.broadcast_arrays(x, member)
+        if not self.shape or not x.size:
+            return function(x) if x.size else x
+        flat = member.ravel()
+        order, rank = np.argsort(flat, kind="stable"), np.empty(flat.size, np.intp)
+        rank[order] = np.arange(flat.size) - np.searchsorted(flat[order], flat[order])
+        table = np.full((rank.max() + 1, len(self.low)), 0.5)
+        table[rank, flat] = x.ravel()
+        return (
+            function(table.reshape(-1, *self.shape))
+            .reshape(table.shape)[rank, flat]
+            .reshape(x.shape)
+        )
+
+    def sf(self, x: Array, member: Array) -> Array:
+        return self.evaluate(self.given.ccdf, x + self.low[member], member)
+
+    def cdf(self, x: Array, member: Array) -> Array:
+        return self.evaluate(self.given.cdf, x + self.low[member], member)
+
+    def mean(self, member: Array) -> Array:
+        mean = np.ravel(self.given.mean())[member]
+        return np.where(mean >= self.low[member], mean, np.inf) - self.low[member]
+
+    def typical(self, member: Array) -> Array:
+        return np.ravel(self.given.median())[member] - self.low[member]
+
+    def longest(self, member: Array) -> Array:
+        return self.high[member] - self.low[member]
