@@ -116,3 +116,38 @@ def three_unit(weibull, lognormal, gamma):
 
 
 _EXPONENTIAL_LIVES = [stats.expon(scale=1 / rate) for rate in THREE_UNIT_RATES]
+
+
+def vacation_rule(
+    state, failure_rate, repair_rate, vacation_rate, facility_failure_rate, facility_repair_rate
+):
+    broken, phase = state
+    if broken < 7:
+        yield (broken + 1, phase), (12 - broken) * failure_rate
+    if phase == "away" and broken >= 3:
+        yield (broken, "busy"), vacation_rate
+    if phase == "busy":
+        yield (broken - 1, "busy" if broken > 1 else "away"), repair_rate
+        yield (broken, "replacing"), facility_failure_rate
+    if phase == "replacing":
+        yield (broken, "busy"), facility_repair_rate
+
+
+def rule_sweep(rates):
+    return rp.Chain.from_rule((0, "away"), vacation_rule, **rates).mean(lambda state: state[0] == 7)
+
+
+def tandem_rule(state, c):
+    a, phase, b = state
+    if a < c:
+        yield (a + 1, phase, b), 4 * c
+    if a > 0 and b < c:
+        yield (a - 1, 1, b + 1), 1.8 if phase == 1 else 2
+    if a > 0 and phase == 1:
+        yield (a, 2, b), 0.2
+    if b > 0:
+        yield (a, phase, b - 1), 4
+
+
+def tandem(c):
+    return rp.Chain.from_rule((0, 1, 0), tandem_rule, c=c)

@@ -195,11 +195,11 @@ def _unscale(sizes: Ints, exponents: Out, normalise: bool, out: Out) -> None:
 def solve_blocks(
     sizes: Ints, down: Floats2, local: Floats2, up: Floats2, target: Flags, start: Floats,
     dgemm: int, multipliers: Out, out: Out2,
-) -> bool:  # fmt: skip
+) -> None:  # fmt: skip
     """The stationary distribution, or with a `target` the mean time in each state before it.
 
     `out` is (points, states). `multipliers` is scratch, for WIDTH numbers more than the sum over
-    levels of size * (size + next size + 1). Returns whether every point was solved.
+    levels of size * (size + next size + 1).
     """
     widest = 0
     for size in sizes:
@@ -208,7 +208,6 @@ def solve_blocks(
         aligned(widest * widest), aligned(widest * widest), aligned(PANEL_DOUBLES),
         multipliers, aligned(widest), np.empty(sizes.size),
     )  # fmt: skip
-    solved = True
     for point in range(out.shape[0]):
         down_row, up_row = down[min(point, len(down) - 1)], up[min(point, len(up) - 1)]
         local_row = local[min(point, len(local) - 1)]
@@ -216,5 +215,4 @@ def solve_blocks(
         if at >= 0 and _substitute(sizes, target, space, at, out[point]):
             _unscale(sizes, space.exponents, target.size == 0, out[point])
         else:
-            out[point, 0], solved = math.nan, False
-    return solved
+            out[point, 0] = math.nan

@@ -29,6 +29,7 @@ Flags = Annotated[NDArray[np.bool_], types.Array(types.boolean, 1, "C", readonly
 Out = Annotated[NDArray[np.float64], types.float64[::1]]
 Out2 = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 Out3 = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
+Words = Annotated[NDArray[np.uint64], types.uint64[::1]]
 OutFlags = Annotated[NDArray[np.bool_], types.boolean[::1]]
 OutFlags2 = Annotated[NDArray[np.bool_], types.boolean[:, ::1]]
 Complexes = Annotated[NDArray[np.complex128], types.complex128[::1]]

@@ -6,13 +6,16 @@ import numpy as np
 
 from repairable_kernels.jit import Indices, Numbers, kernel
 
+_SHORTEST_SUPERNODE_ROW = 8
+
 
 @kernel
 def fill_pattern(edge_start: Indices, edge_column: Indices, limit: int) -> Numbers:
-    """(columns, row_start, upper_start, operations) for elimination in the given order.
+    """(columns, row_start, upper_start, supernode_end, operations) of an elimination.
 
     Row i has the sorted columns `columns[row_start[i]:row_start[i + 1]]`; those from
     `upper_start[i]` on are greater than i. `operations` is -1 if the entries exceed `limit`.
+    In a supernode each state leads to the next and to just what that leads to.
     """
     size = edge_start.size - 1
     columns = np.empty(2 * edge_column.size + size, np.uint32)
@@ -25,7 +28,7 @@ def fill_pattern(edge_start: Indices, edge_column: Indices, limit: int) -> Numbe
     count, operations = 0, 0.0
     for i in range(size):
         if count > limit:
-            return columns, row_start, upper_start, -1.0
+            return columns, row_start, upper_start, upper_start, -1.0
         if count + size > columns.size:
             larger = np.empty(2 * columns.size, np.uint32)
             for p in range(count):
@@ -52,4 +55,12 @@ def fill_pattern(edge_start: Indices, edge_column: Indices, limit: int) -> Numbe
                         seen_in[j] = i
                         heapq.heappush(pending, j)
         row_start[i + 1] = pruned_end[i] = count
-    return columns[:count].copy(), row_start, upper_start, operations
+    supernode_end = np.empty(size, np.uint32)
+    for k in range(size - 1, -1, -1):
+        length = np.int64(row_start[k + 1]) - np.int64(upper_start[k])
+        nested = length > _SHORTEST_SUPERNODE_ROW and columns[upper_start[k]] == k + 1
+        nested = nested and np.int64(row_start[k + 2]) - np.int64(upper_start[k + 1]) == length - 1
+        for p in range(length - 1 if nested else 0):
+            nested &= columns[upper_start[k] + 1 + p] == columns[upper_start[k + 1] + p]
+        supernode_end[k] = supernode_end[k + 1] if nested else k + 1
+    return columns[:count].copy(), row_start, upper_start, supernode_end, operations

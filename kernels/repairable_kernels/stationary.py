@@ -1,9 +1,8 @@
 """The stationary distribution of an irreducible sparse chain, for columns of rates.
 
 `rates` is (transitions, points) and `out` is (states, points), in the plan's order and scaled so
-that the `counted` states sum to 1. Factors are doubles and weights are wide numbers, so weights
-may span any range. Kernels with double factors leave NaN in `out[0]` where an underflow in the
-factors could have mattered, and return whether there is no such point.
+that the `counted` states sum to 1. Weights that doubles cannot span are redone in wide numbers.
+Where an underflow in the factors could have mattered, the result is NaN, for `stationary_wide`.
 """
 
 import numpy as np
@@ -16,6 +15,7 @@ from repairable_kernels.numbers.lanes import (
     any_lane,
     maximum,
     minimum,
+    reciprocal,
     select,
     splat,
 )
@@ -29,11 +29,16 @@ _LOST = 2.0**-1050
 
 @helper
 def _substitute(
-    plan: Plan, factors: Factors, like: Number, extra: Number, counted: Flags, weights: Out
-) -> None:
-    """Normalised weights, with `extra` added to each eliminated rate."""
+    plan: Plan,
+    factors: Factors,
+    like: Number,
+    extra: Number,
+    counted: Flags,
+    zero: Number,
+    weights: Out,
+) -> Number:
+    """Weights of `zero`'s type, with `extra` added to each eliminated rate; returns 1 / total."""
     size = counted.size
-    zero = widen(extra * 0.0)
     for i in range(size):
         put(weights, i, zero)
     total = zero
@@ -49,65 +54,81 @@ def _substitute(
             put(
                 weights, k, get(weights, k, zero) + weight * (get(factors.entries, p, like) + extra)
             )
-    for i in range(size):
-        put(weights, i, get(weights, i, zero) / total)
+    return reciprocal(total)
 
 
 @inline
 def _solve(
     plan: Plan, rates: Out, zero: Number, factors: Factors, counted: Flags, weights: Out, bound: Out
-) -> Number:
-    """Fill `weights`, and return 0, or NaN if they cannot be trusted."""
+) -> None:
+    """Leave the result in `weights`, as numbers of `zero`'s type: NaN if it cannot be trusted."""
     factorise(plan, rates, zero, zero, factors)
-    shortest, longest, smallest = zero + 1.0, zero + 1.0, zero + 1.0
+    shortest = longest = smallest = lightest = heaviest = zero + 1.0
     for i in range(counted.size - 1):
         sojourn = get(factors.sojourn, i, zero)
         shortest, longest = minimum(shortest, sojourn), longest + sojourn
     for p in range(plan.columns.size):
         smallest = minimum(smallest, get(factors.entries, p, zero))
     poison = select((shortest > _SAFE) & (longest < 1.0 / _SAFE), 0.0, np.nan)
-    _substitute(plan, factors, zero, zero, counted, weights)
     doubtful = smallest * shortest < _SAFE
+    if not any_lane(doubtful):
+        share = _substitute(plan, factors, zero, zero, counted, zero, weights)
+        for i in range(counted.size):
+            weight = get(weights, i, zero)
+            lightest, heaviest = minimum(lightest, weight), heaviest + weight
+            put(weights, i, weight * share + poison)
+        if all_lanes((lightest * smallest > _SAFE) & (heaviest < 1.0 / _SAFE)):
+            return
+    wide = widen(zero)
+    share = _substitute(plan, factors, zero, zero, counted, wide, weights)
     if any_lane(doubtful):
         # Most underflows are harmless: see whether putting back all that was lost shows.
-        _substitute(plan, factors, zero, select(doubtful, _LOST / shortest, 0.0), counted, bound)
+        lost = select(doubtful, _LOST / shortest, 0.0)
+        bound_share = _substitute(plan, factors, zero, lost, counted, wide, bound)
         for i in range(counted.size):
-            value = narrow(get(weights, i, widen(zero)))
-            change = abs(narrow(get(bound, i, widen(zero))) - value)
+            value = narrow(get(weights, i, wide) * share)
+            change = abs(narrow(get(bound, i, wide) * bound_share) - value)
             poison = select(change <= maximum(1e-14 * value, 1e-290), poison, np.nan)
-    return poison
+    for i in range(counted.size):
+        put(weights, i, narrow(get(weights, i, wide) * share) + poison)
 
 
-@kernel
-def stationary_singly(plan: Plan, rates: Floats2, counted: Flags, out: Out2) -> bool:
-    size = counted.size
-    factors, point = new_factors(plan, 0.0), aligned(rates.shape[0])
-    weights, bound = aligned(2 * size), aligned(2 * size)
-    solved = True
-    for at in range(out.shape[1]):
-        for e in range(point.size):
-            point[e] = rates[e, at]
-        poison = _solve(plan, point, 0.0, factors, counted, weights, bound)
-        solved &= poison == 0.0
-        for i in range(size):
-            out[i, at] = narrow(get(weights, i, widen(0.0))) + poison
-    return solved
-
-
-@kernel
-def stationary_in_lanes(plan: Plan, rates: Floats2, counted: Flags, out: Out2) -> bool:
-    size, zero = counted.size, splat(0.0)
-    factors, point = new_factors(plan, zero), aligned(rates.shape[0] * WIDTH)
-    weights, bound = aligned(2 * WIDTH * size), aligned(2 * WIDTH * size)
-    solved = True
+@helper
+def _solve_lanes(
+    plan: Plan,
+    rates: Floats2,
+    counted: Flags,
+    factors: Factors,
+    point: Out,
+    weights: Out,
+    bound: Out,
+    out: Out2,
+) -> None:
     for at in range(0, out.shape[1], WIDTH):
         for e in range(rates.shape[0]):
             put(point, e, gather(rates[e], at))
-        poison = _solve(plan, point, zero, factors, counted, weights, bound)
-        solved &= all_lanes(poison == 0.0)
-        for i in range(size):
-            scatter(out[i], at, narrow(get(weights, i, widen(zero))) + poison)
-    return solved
+        _solve(plan, point, splat(0.0), factors, counted, weights, bound)
+        for i in range(counted.size):
+            scatter(out[i], at, get(weights, i, splat(0.0)))
+
+
+@kernel
+def stationary_in_lanes(plan: Plan, rates: Floats2, counted: Flags, out: Out2) -> None:
+    factors, point = new_factors(plan, splat(0.0)), aligned(rates.shape[0] * WIDTH)
+    weights, bound = aligned(2 * WIDTH * counted.size), aligned(2 * WIDTH * counted.size)
+    _solve_lanes(plan, rates, counted, factors, point, weights, bound, out)
+
+
+@kernel
+def stationary_singly(plan: Plan, rates: Floats2, counted: Flags, out: Out2) -> None:
+    factors, point = new_factors(plan, 0.0), aligned(rates.shape[0])
+    weights, bound = aligned(2 * counted.size), aligned(2 * counted.size)
+    for at in range(out.shape[1]):
+        for e in range(point.size):
+            point[e] = rates[e, at]
+        _solve(plan, point, 0.0, factors, counted, weights, bound)
+        for i in range(counted.size):
+            out[i, at] = weights[i]
 
 
 @kernel
@@ -119,6 +140,6 @@ def stationary_wide(plan: Plan, rates: Floats2, counted: Flags, out: Out2) -> No
         for e in range(point.size):
             point[e] = rates[e, at]
         factorise(plan, point, 0.0, zero, factors)
-        _substitute(plan, factors, zero, 0.0, counted, weights)
+        share = _substitute(plan, factors, zero, 0.0, counted, zero, weights)
         for i in range(counted.size):
-            out[i, at] = narrow(get(weights, i, zero))
+            out[i, at] = narrow(get(weights, i, zero) * share)

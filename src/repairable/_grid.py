@@ -149,6 +149,11 @@ def pick(columns: Sequence[Array], points: Array) -> tuple[Array, ...]:
     return tuple(column if len(column) == 1 else column[points] for column in columns)
 
 
+def full(columns: Sequence[Array], points: int) -> list[Array]:
+    """Each column as (points, 1), to broadcast against states or transitions."""
+    return [x[:, None] if len(x) == points else np.full((points, 1), x[0]) for x in columns]
+
+
 def evaluate(
     solve: Callable[[tuple[Array, ...], Array], Any],
     arguments: Sequence[Any],

@@ -66,6 +66,11 @@ class Result:
         """The fields by name."""
         return {name: x for name, x in zip(self._fields, self._values) if name[0] != "_"}
 
+    def __getitem__(self, name: str) -> Any:
+        return self.to_dict()[name]
+
+    __iter__ = None  # or Python would try to iterate by `__getitem__`
+
     def __reduce__(self) -> tuple[Any, ...]:
         # By name, so that a stored result still opens when fields are added.
         return _restore, (type(self), dict(zip(self._fields, self._values)))

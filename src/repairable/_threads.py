@@ -12,15 +12,14 @@ _Item = TypeVar("_Item")
 
 _chosen: int | None = None
 _jobs: SimpleQueue[Callable[[], None]]
-_workers: list[threading.Thread]
-_growing: threading.Lock
+_idle: threading.Semaphore
 # Set while the threads are already shared out, by this pool or by someone else's.
 thread_limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("limit", default=None)
 
 
 def _empty_pool() -> None:
-    global _jobs, _workers, _growing
-    _jobs, _workers, _growing = SimpleQueue(), [], threading.Lock()
+    global _jobs, _idle
+    _jobs, _idle = SimpleQueue(), threading.Semaphore(0)
 
 
 _empty_pool()
@@ -52,6 +51,14 @@ def get_threads() -> int:
 def _serve() -> None:
     while True:
         _jobs.get()()
+        _idle.release()
+
+
+def _submit(job: Callable[[], None]) -> None:
+    """A job that was interrupted may still hold its thread, so only idle ones are counted."""
+    if not _idle.acquire(blocking=False):
+        threading.Thread(target=_serve, name="repairable", daemon=True).start()
+    _jobs.put(job)
 
 
 class _Batch(Generic[_Item]):
@@ -110,14 +117,10 @@ def for_each(task: Callable[[_Item], None], items: Sequence[_Item], *, slow: boo
         return
     batch = _Batch(task, items)
     helpers = threads if slow else threads - 1
-    with _growing:
-        while len(_workers) < helpers:
-            _workers.append(threading.Thread(target=_serve, name="repairable", daemon=True))
-            _workers[-1].start()
     context = contextvars.copy_context()
     try:
         for _ in range(helpers):
-            _jobs.put(lambda: context.copy().run(batch.work))
+            _submit(lambda: context.copy().run(batch.work))
         if not slow:
             context.copy().run(batch.work)
         batch.wait()

@@ -83,7 +83,7 @@ class Blocks(Source):
         require_memory(
             8 * self._multipliers + 64 * widths.max() ** 2, "eliminating these blocks takes"
         )
-        self.nanoseconds = float(np.sum(widths**2 * (0.15 * widths + 10) + 50))
+        self._nanoseconds = float(np.sum(widths**2 * (0.15 * widths + 10) + 50))
         self._tolerance = balance_tolerance(
             *(local if isinstance(local, list | tuple) else [local])
         )
@@ -168,16 +168,16 @@ class Blocks(Source):
         ]
         return np.concatenate(parts)
 
-    def eliminate(self, chunk: Chunk, out: Array, *passage: Array) -> Array:
-        """Fill `out`, (points, states), by the dense kernel, and return the points it left.
-
-        `passage` is a target and a start, for the mean time in each state before the target.
-        """
+    def eliminate(self, chunk: Chunk, *passage: Array) -> tuple[Array, Any]:
         target, start = passage or (np.empty(0, bool), np.empty(0))
-        dgemm = kernels.blas.dgemm_address()
         # NumPy asks for huge pages, which Numba's allocator does not.
-        scratch = np.empty(self._multipliers + 8)
-        rows = self._take(chunk)
-        if kernels.blocks.solve_blocks(self.sizes, *rows, target, start, dgemm, scratch, out):
-            return np.empty(0, np.intp)
-        return np.flatnonzero(np.isnan(out[:, 0]))
+        scratch, out = np.empty(self._multipliers + 8), np.empty((chunk.size, self.size))
+        rows, dgemm = self._take(chunk), kernels.blas.dgemm_address()
+        kernels.blocks.solve_blocks(self.sizes, *rows, target, start, dgemm, scratch, out)
+        left = np.flatnonzero(np.isnan(out[:, 0]))
+        out[left] = 0.0
+        return out, left
+
+    @property
+    def nanoseconds(self) -> float:
+        return self._nanoseconds

@@ -35,6 +35,27 @@ class Chain:
     __slots__ = ("_source",)
     _source: Source
 
+    def __init__(self, generator: Any) -> None:
+        """From a dense array (..., states, states) or a `scipy.sparse` matrix of rates.
+
+        Entry (i, j) is the rate from i to j. The diagonal is either all zero or balances the rows.
+        """
+        from repairable._chain.generator import Generator
+
+        self._source = Generator(generator)
+
+    @classmethod
+    def from_rule(cls, start: Hashable, rule: Callable[..., Any], **params: Any) -> "Chain":
+        """The chain in reach of `start`; `rule(state, **params)` yields `(next_state, rate)`.
+
+        A state is anything hashable. Parameters that are arrays or lists of numbers sweep: the
+        rule gets them as NumPy arrays, to use in rates. Self-loops are ignored, and repeated
+        transitions add up.
+        """
+        from repairable._chain.rule import Rule
+
+        return cls._of(Rule(start, rule, **params))
+
     @classmethod
     def _of(cls, source: Source) -> "Chain":
         chain = object.__new__(cls)
@@ -62,12 +83,12 @@ class Chain:
         """The states, in the order of results."""
         return list(self._source.states)
 
-    def replace(self, **changes: Any) -> "Chain":
-        """A chain with some of its constructor's arguments changed."""
-        return self._of(type(self._source)(**{**self._source.arguments(), **changes}))
+    def replace(self, /, **changes: Any) -> "Chain":
+        """A chain with some of its blocks, its generator, or its rule's parameters changed."""
+        return self._of(self._source.rebuild(changes))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (type(self._source), self._source.arguments())
+        return self._of, (self._source,)
 
     def __repr__(self) -> str:
         sweep = f", sweep of shape {self.shape}" if self.shape else ""
@@ -79,31 +100,46 @@ class Chain:
         With several closed classes it depends on the `start`, which is then required.
         """
         initial = self._long_run_start(start)
-        result = allocate((*self.shape, self._source.size))
-        flat = result.reshape(-1, self._source.size)
-        self._for_chunks(lambda part: self._limit(part, initial, flat[part.start : part.stop]))
-        return result
+        return self._each_point(lambda chunk: self._limit(chunk, initial), (self._source.size,))
+
+    def mean(self, reward: Any, start: Any = None) -> Value:
+        """The long-run mean of `reward`. A sweep needs no memory for its distributions."""
+        initial, rewards = self._long_run_start(start), selectors.reward(self._source, reward)
+
+        def solve(chunk: Chunk) -> Array:
+            return np.einsum("...i,...i", self._limit(chunk, initial), chunk.take(rewards, core=1))
+
+        return unwrap(self._each_point(solve, shape=self._shape_with(rewards)))
+
+    def absorption_probabilities(self, start: Any = None) -> Array:
+        """The chance of ending in each absorbing state, of shape (..., states).
+
+        A closed class of several states has its chance at the states where it is entered.
+        """
+        initial, size = selectors.start(self._source, start), self._source.size
+
+        def solve(chunk: Chunk) -> Array:
+            out = np.empty((chunk.size, size))
+            for graph, rates, points in self._structures(chunk, slice(None)):
+                out[points] = long_run.absorption(graph, rates, initial).T
+            return out
+
+        return self._each_point(solve, (size,))
 
     def mean_time_to(self, target: Any, start: Any = None) -> Value:
         """The mean time until `target` is first reached; `inf` if it may never be."""
         source = self._source
         ends, initial = selectors.target(source, target), selectors.start(source, start)
-        result = allocate(self.shape)
 
-        def solve(chunk: Chunk) -> None:
-            out = result.reshape(-1)[chunk.start : chunk.stop]
-            left: Any = slice(None)
-            if isinstance(source, Blocks):
-                times = np.empty((chunk.size, source.size))
-                left = source.eliminate(chunk, times, ends, initial)
-                times[left] = 0.0
-                with np.errstate(over="ignore"):
-                    out[:] = times.sum(axis=1)
+        def solve(chunk: Chunk) -> Array:
+            times, left = source.eliminate(chunk, ends, initial)
+            with np.errstate(over="ignore"):
+                out = times.sum(axis=1) if len(times) else np.empty(chunk.size)
             for graph, rates, points in self._structures(chunk, left):
                 out[points] = long_run.mean_time_to(graph, rates, initial, ends)
+            return out
 
-        self._for_chunks(solve)
-        return unwrap(result)
+        return unwrap(self._each_point(solve))
 
     def transient(
         self,
@@ -144,10 +180,8 @@ class Chain:
         graph = source.graph if stop is None else source.graph.stopped_at(stop)
         shape = self._shape_with(rewards)
         each = (*timeline.shape, source.size) if rewards is None else timeline.shape
-        result = allocate(shape + each)
-        flat = result.reshape(math.prod(shape), *each)
 
-        def solve(chunk: Chunk) -> None:
+        def solve(chunk: Chunk) -> Array:
             if rewards is None:
                 fields = time_domain.Fields.probabilities(source.size)
             else:
@@ -163,12 +197,9 @@ class Chain:
                     x.reshape(-1, *(1,) * len(each)) for x in (weights.min(1), weights.max(1))
                 )
                 values = np.clip(values, *bounds)
-            flat[chunk.start : chunk.stop] = (
-                np.moveaxis(values, 0, -1) if rewards is None else values[0]
-            )
+            return np.moveaxis(values, 0, -1) if rewards is None else values[0]
 
-        for_chunks(solve, shape, timeline.cost(source.doubles / 3))
-        return unwrap(result)
+        return unwrap(self._each_point(solve, each, shape, timeline.cost(source.doubles / 3)))
 
     def _shape_with(self, rewards: Array | None) -> Shape:
         sweep = () if rewards is None else rewards.shape[:-1]
@@ -178,11 +209,25 @@ class Chain:
         known = start is not None or self._source.has_start
         return selectors.start(self._source, start) if known else None
 
-    def _for_chunks(self, task: Callable[[Chunk], None], shape: Shape | None = None) -> None:
-        source = self._source
-        cost = source.nanoseconds if isinstance(source, Blocks) else 5.0 * source.doubles
-        points = max(1, min(_CHUNK_DOUBLES // source.doubles, int(2e7 / cost)))
-        for_chunks(task, self.shape if shape is None else shape, cost, points)
+    def _each_point(
+        self,
+        solve: Callable[[Chunk], Array],
+        each: Shape = (),
+        shape: Shape | None = None,
+        nanoseconds: float = 0.0,
+    ) -> Array:
+        """An array (*shape, *each) of what `solve` gives for each chunk."""
+        source, shape = self._source, self.shape if shape is None else shape
+        result, cost = allocate(shape + each), nanoseconds or source.nanoseconds
+        flat = result.reshape(math.prod(shape), *each)
+
+        def task(chunk: Chunk) -> None:
+            flat[chunk.start : chunk.stop] = solve(chunk)
+
+        # A rule is run once for each chunk, so even a large chain takes several points at a time.
+        points = max(8, _CHUNK_DOUBLES // (source.doubles + math.prod(each)))
+        for_chunks(task, shape, cost, max(1, min(points, int(2e7 / cost))))
+        return result
 
     def _structures(self, chunk: Chunk, points: Any) -> Iterator[tuple["Graph", Array, Any]]:
         """(graph, rates, points) for each structure among the given points of a chunk."""
@@ -191,14 +236,19 @@ class Chain:
             for graph, alike in self._source.graph.structures(rates):
                 yield graph, rates[:, alike], alike if isinstance(points, slice) else points[alike]
 
-    def _limit(self, chunk: Chunk, initial: Array | None, out: Array) -> None:
-        source = self._source
-        left = source.eliminate(chunk, out) if isinstance(source, Blocks) else slice(None)
+    def _limit(self, chunk: Chunk, initial: Array | None) -> Array:
+        """(points, states)."""
+        out, left = self._source.eliminate(chunk)
         for graph, rates, points in self._structures(chunk, left):
             try:
-                out[points] = long_run.limit(graph, rates, initial).T
-            except long_run.SeveralClosedClasses as found:
-                raise self._ask_for_start(found.args, chunk, points) from None
+                found = long_run.limit(graph, rates, initial).T
+            except long_run.SeveralClosedClasses as classes:
+                raise self._ask_for_start(classes.args, chunk, points) from None
+            if isinstance(points, slice):
+                return found
+            out = out if len(out) else np.empty((chunk.size, graph.size))
+            out[points] = found
+        return out
 
     def _ask_for_start(self, states: Sequence[int], chunk: Chunk, points: Any) -> ValueError:
         position = chunk.position(np.arange(chunk.size)[points][0])
@@ -207,7 +257,3 @@ class Chain:
             f"the chain has {len(states)} closed classes{where} (one holds state {states[0]}, "
             f"another state {states[1]}), so its long run depends on where it starts: pass start="
         )
-
-
-def _restore(kind: Callable[..., Source], arguments: dict[str, Any]) -> Chain:
-    return Chain._of(kind(**arguments))

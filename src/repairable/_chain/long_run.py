@@ -31,8 +31,8 @@ def _balance(elimination: Elimination, rates: Array, counted: Array) -> Array:
 
     def solve(_: Any) -> None:
         fast = stationary.stationary_in_lanes if in_lanes else stationary.stationary_singly
-        if not fast(plan, rates, counted, out):
-            points = np.flatnonzero(np.isnan(out[0]))
+        fast(plan, rates, counted, out)
+        if len(points := np.flatnonzero(np.isnan(out[0]))):
             part = np.empty((len(counted), len(points)))
             stationary.stationary_wide(plan, np.ascontiguousarray(rates[:, points]), counted, part)
             out[:, points] = part

@@ -16,8 +16,8 @@ def _index(source: Source, state: Any) -> int | None:
             return None
         state = state.item()
     try:
-        return source.states.index(state)
-    except ValueError:
+        return source.index(state)
+    except (KeyError, TypeError):
         return None
 
 

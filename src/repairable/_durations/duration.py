@@ -50,6 +50,12 @@ class Duration:
         with np.errstate(all="ignore"):
             return unwrap(np.asarray(self.shift + self.scale * self.law.mean(self.member)))
 
+    @property
+    def typical(self) -> Array:
+        """A time in the body of the distribution, which is finite even if the mean is not."""
+        with np.errstate(all="ignore"):
+            return self.shift + self.scale * self.law.typical(self.member)
+
     @cached_property
     def rate(self) -> Array | None:
         """The rate at each point, if the duration is exponential or infinite at all of them."""

@@ -27,6 +27,10 @@ class Law(ABC):
     @abstractmethod
     def mean(self, member: Array) -> Array: ...
 
+    def isf(self, chance: Array, member: Array) -> Array:
+        """For simulating the laws that have no compiled sampler."""
+        raise NotImplementedError
+
     def typical(self, member: Array) -> Array:
         """A time in the body of the distribution."""
         return self.mean(member)
@@ -122,6 +126,9 @@ class Frozen(Law):
         mean = self.family.mean(*self._of(member))
         return np.where(mean >= self.low[member], mean, np.inf) - self.low[member]
 
+    def isf(self, chance: Array, member: Array) -> Array:
+        return self.family.isf(chance, *self._of(member)) - self.low[member]
+
     def typical(self, member: Array) -> Array:
         return self.family.median(*self._of(member)) - self.low[member]
 
@@ -169,6 +176,9 @@ class RandomVariable(Law):
     def mean(self, member: Array) -> Array:
         mean = np.ravel(self.given.mean())[member]
         return np.where(mean >= self.low[member], mean, np.inf) - self.low[member]
+
+    def isf(self, chance: Array, member: Array) -> Array:
+        return self.evaluate(self.given.iccdf, chance, member) - self.low[member]
 
     def typical(self, member: Array) -> Array:
         return np.ravel(self.given.median())[member] - self.low[member]

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import repairable_kernels as kernels
-from repairable import _checks
-from repairable._checks import Checker, largest
-from repairable._grid import Array, allocate, broadcast_shape, evaluate, unwrap
+from repairable import _checks, _simulation
+from repairable._checks import Checker, as_float, largest
+from repairable._grid import Array, allocate, broadcast_shape, evaluate, full, unwrap
 from repairable._late import late
 from repairable._results import Result, Value
 from repairable.models._base import Model
 from repairable.models._deteriorating import DeterioratingSystem
-from repairable.models._markov import by_group, finite_rates, full, starting_in
+from repairable.models._markov import by_group, finite_rates, starting_in
 
 if TYPE_CHECKING:
     from repairable._chain import time_domain
@@ -48,6 +48,13 @@ class AgingFacilityTransient(AgingFacilitySteadyState):
     __slots__ = ()
     error: Value
     _t: Array
+
+
+class AgingFacilitySimulation(AgingFacilitySteadyState):
+    """Simulated time averages; `standard_error` has the same fields."""
+
+    __slots__ = ()
+    standard_error: AgingFacilitySteadyState
 
 
 class AgingFacilitySystem(Model):
@@ -252,6 +259,37 @@ class AgingFacilitySystem(Model):
                 )
 
             return self._sweep_points(solve, each=each, nanoseconds=10 * self._cost(timeline))[0]
+
+    def simulate(
+        self, horizon: ArrayLike, runs: int = 100, seed: Any = None
+    ) -> AgingFacilitySimulation:
+        """Time averages over `runs` independent runs from new to `horizon`, with their errors.
+
+        They include the early time, so they near the steady state only as the horizon grows.
+        """
+        check = self._checker()
+        horizon = check.positive("horizon", horizon)
+        check.broadcast()
+        n, _, lam, mu, alpha, beta, a, _, last = self._values
+        last = inf if last is None else last
+        with np.errstate(all="ignore"):
+            # Late cycles are as short as their repairs, unless a replacement ends them.
+            outages = np.where(
+                (a > 1) & (alpha > 0), np.fmin(beta, alpha * as_float(last)), np.fmin(alpha, beta)
+            )
+            events = (
+                2
+                * horizon
+                * (np.minimum(as_float(n) * lam, mu) + np.where(last == 1, alpha, outages))
+            )
+        totals, counts = _simulation.batch_totals(
+            _simulation.kernel("queues.aging"), (*self._values[:8], last, horizon), check,
+            runs=runs, seed=seed, totals=6, events=events,
+        )  # fmt: skip
+        means, errors = _simulation.time_averages(totals, counts, horizon)
+        return AgingFacilitySimulation(
+            *map(unwrap, means), AgingFacilitySteadyState(*map(unwrap, errors))
+        )
 
     def mttf(self) -> Value:
         """The mean time from new until the system first stops, for either reason."""

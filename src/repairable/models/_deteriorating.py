@@ -9,19 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import repairable_kernels as kernels
+from repairable import _simulation
 from repairable._checks import Checker, shape_of, times
-from repairable._grid import Array, evaluate, unwrap, with_fallback
+from repairable._grid import Array, evaluate, full, unwrap, with_fallback
 from repairable._late import late
 from repairable._results import Result, Value
 from repairable.models._base import Model
-from repairable.models._markov import full
 
 if TYPE_CHECKING:
-    from repairable._durations import duration
+    from repairable._durations import duration, sampling
     from repairable.models import _age_policy as age_policy
     from repairable.models import _nth_life as nth_life
 else:
     duration = late("repairable._durations.duration")
+    sampling = late("repairable._durations.sampling")
     age_policy = late("repairable.models._age_policy")
     nth_life = late("repairable.models._nth_life")
 
@@ -44,6 +45,19 @@ class Policy(Result):
 
     def to_dict(self) -> dict[str, Any]:
         return {**super().to_dict(), "cost_rate": self.cost_rate}
+
+
+class Rates(Result):
+    __slots__ = ()
+    profit_rate: Value
+    cost_rate: Value
+
+
+class DeterioratingSimulation(Rates):
+    """Simulated long-run rates; `standard_error` has the same fields."""
+
+    __slots__ = ()
+    standard_error: Rates
 
 
 class DeterioratingSystem(Model):
@@ -146,7 +160,9 @@ class DeterioratingSystem(Model):
         if self._lifetime is None:
             raise ValueError("an age limit needs a distribution: give lifetime=, not mean_life=")
         if np.shape(self.mode_probabilities)[-1:] not in ((), (1,)):
-            raise ValueError("an age limit needs one mode of failure: omit mode_probabilities")
+            raise ValueError(
+                "an age limit needs one mode of failure: omit mode_probabilities, or simulate"
+            )
 
         def unpack(columns: tuple[Array, ...], out: Array) -> None:
             table = np.hstack(full(columns, out.shape[1]))
@@ -154,18 +170,12 @@ class DeterioratingSystem(Model):
             solve(out, table[:, :4], table[:, 4:12].copy(), *table[:, 12:].T.copy())
 
         a, b = self._trend[:2]
-        planned = (
-            self.replacement_cost
-            if self.planned_replacement_cost is None
-            else self.planned_replacement_cost
-        )
         arguments = (
             *self._lifetime.columns,
             a,
             self.mean_repair,
             b,
-            *self._values[4:9],
-            planned,
+            *self._prices(),
             *extra,
         )
         # Large chunks, since the points of one share their tables.
@@ -217,10 +227,6 @@ class DeterioratingSystem(Model):
             )
         check, when = self._checker(), times("t", t)
         count = check.count("n", n)
-        modes = [1.0, self.life_ratio]
-        if self.mode_probabilities is not None:
-            both = np.broadcast_arrays(self.mode_probabilities, self.life_ratio)
-            modes = [x[..., i] for x in both for i in range(x.shape[-1])]
 
         def solve(columns: tuple[Array, ...], out: Array) -> None:
             table, known = np.hstack(full(columns, out.shape[1])), {}
@@ -233,7 +239,7 @@ class DeterioratingSystem(Model):
                     )
                 out[0, i] = known[key]
 
-        arguments = (*lifetime.columns, count, *modes)
+        arguments = (*lifetime.columns, count, *self._by_mode(self.life_ratio))
         return unwrap(
             evaluate(
                 solve,
@@ -244,6 +250,46 @@ class DeterioratingSystem(Model):
                 invalid=check.invalid,
             )[0]
         )
+
+    def _by_mode(self, *ratios: Value) -> list[Value]:
+        """The chance of each mode, then each of the `ratios` for each mode."""
+        if self.mode_probabilities is None:
+            return [1.0, *ratios]
+        tables = np.broadcast_arrays(self.mode_probabilities, *ratios)
+        return [x[..., i] for x in tables for i in range(x.shape[-1])]
+
+    def _prices(self) -> tuple[Value, ...]:
+        """(ν, c1, c2, c3, c4, the cost of a planned replacement)."""
+        planned = self.planned_replacement_cost
+        return *self._values[4:9], self.replacement_cost if planned is None else planned
+
+    def simulate(
+        self, failures: ArrayLike, runs: int = 10_000, seed: Any = None, age: ArrayLike = inf
+    ) -> DeterioratingSimulation:
+        """`profit_rate(failures, age)` estimated from `runs` replacement cycles.
+
+        Repairs are exponential, as are lives unless `lifetime` is given.
+        """
+        check = self._checker()
+        count, limit = check.count("failures", failures), check.positive("age", age, infinite=True)
+        for name in ("mean_life", "mean_repair"):
+            check.finite(name, getattr(self, name))
+        life, columns = sampling.EXPONENTIAL, (0.0, self.mean_life, 0.0)
+        if self._lifetime is not None:
+            life, columns = sampling.sampler(self._lifetime), self._lifetime.columns
+        modes = self._by_mode(self.life_ratio, self.repair_ratio)
+        totals, _ = _simulation.batch_totals(
+            partial(_simulation.kernel("units.deteriorating"), life),
+            (*columns, self.mean_repair, *self._prices(), count, limit, *modes), check,
+            runs=runs, seed=seed, totals=2, events=2.0 * count,
+        )  # fmt: skip
+        check.require(
+            np.isfinite(totals).all(axis=(0, -1)),
+            "so many failures make a cycle too long for a float",
+            failures=np.broadcast_to(count, check.shape),
+        )
+        profit, error = map(unwrap, _simulation.ratio(*totals))
+        return DeterioratingSimulation(profit, -profit, Rates(error, error))
 
     def stopping_ratio(self, failures: ArrayLike) -> Value:
         """B(N) of Zhang and Wu, extended to a replacement time.

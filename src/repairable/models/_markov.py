@@ -5,12 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from repairable._grid import Array, pick
-
-
-def full(columns: Sequence[Array], points: int) -> list[Array]:
-    """Each column as (points, 1), to broadcast against states or transitions."""
-    return [x[:, None] if len(x) == points else np.full((points, 1), x[0]) for x in columns]
+from repairable._grid import Array, full, pick
 
 
 def groups(points: int, *keys: Array) -> Iterator[tuple[tuple[int, ...], Any]]:

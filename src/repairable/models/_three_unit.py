@@ -1,12 +1,14 @@
 """The three-unit system with two repair facilities, of Li, Alfa and Zhao (1998)."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import repairable_kernels as kernels
+from repairable import _simulation
 from repairable._checks import Checker
 from repairable._grid import Array, evaluate, unwrap
 from repairable._late import late
@@ -15,12 +17,13 @@ from repairable.models._base import Model
 
 if TYPE_CHECKING:
     from repairable._chain import time_domain
-    from repairable._durations import duration
+    from repairable._durations import duration, sampling
     from repairable.models import _three_unit_chain as markov
     from repairable.models import _three_unit_theory as theory
 else:
     time_domain = late("repairable._chain.time_domain")
     duration = late("repairable._durations.duration")
+    sampling = late("repairable._durations.sampling")
     markov = late("repairable.models._three_unit_chain")
     theory = late("repairable.models._three_unit_theory")
 
@@ -28,7 +31,8 @@ else:
 _CHAIN_UP_TO_STATES = 400
 _COVERED = (
     "The theory covers steady_state and transient for three exponential lifetimes, and "
-    "reliability, unreliability and mttf also where unit 1 or unit 2, but not both, has another"
+    "reliability, unreliability and mttf also where unit 1 or unit 2, but not both, has another. "
+    "simulate(horizon, runs, seed) covers any lifetimes"
 )
 
 
@@ -49,6 +53,13 @@ class ThreeUnitTransient(ThreeUnitSteadyState):
     __slots__ = ()
     error: Value
     _t: Array
+
+
+class ThreeUnitSimulation(ThreeUnitSteadyState):
+    """Simulated time averages; `standard_error` has the same fields."""
+
+    __slots__ = ()
+    standard_error: ThreeUnitSteadyState
 
 
 class ThreeUnitSystem(Model):
@@ -161,6 +172,32 @@ class ThreeUnitSystem(Model):
             )
         return ThreeUnitTransient(*_named(fields[:12]), unwrap(fields[12]), timeline.t)
 
+    def simulate(
+        self, horizon: ArrayLike, runs: int = 100, seed: Any = None
+    ) -> ThreeUnitSimulation:
+        """Time averages over `runs` independent runs from new to `horizon`, with their errors.
+
+        Any lifetimes will do. The averages include the early time, so they near the
+        steady state only as the horizon grows.
+        """
+        check = self._checker()
+        horizon = check.positive("horizon", horizon)
+        check.broadcast()
+        durations = [*self._lives, *self._repairs]
+        events = sum(
+            2 * horizon / (life.typical + repair.typical)
+            for life, repair in zip(self._lives, self._repairs)
+        )
+        totals, counts = _simulation.batch_totals(
+            partial(_simulation.kernel("units.three_unit"), *map(sampling.sampler, durations)),
+            (*(column for x in durations for column in x.columns), horizon), check,
+            runs=runs, seed=seed, totals=12, events=events,
+        )  # fmt: skip
+        means, errors = _simulation.time_averages(totals, counts, horizon)
+        return ThreeUnitSimulation(
+            *_named(means), ThreeUnitSteadyState(*_named(errors, clip=False))
+        )
+
     def _first_failure(self, what: str) -> tuple[list[int], list["duration.Duration"]]:
         """The units with any general life first, and the durations that matter before a failure."""
         general = self._general_life(what, (0, 1))
@@ -235,9 +272,9 @@ def _judged(
     return timeline.as_given(values), timeline.as_given(error)
 
 
-def _named(fields: Array) -> tuple[Any, ...]:
+def _named(fields: Array, clip: bool = True) -> tuple[Any, ...]:
     most = np.array([1, 1, np.inf, np.inf, *[1] * 8]).reshape(-1, *(1,) * (fields.ndim - 1))
-    values = list(map(unwrap, np.clip(fields, 0, most)))
+    values = list(map(unwrap, np.clip(fields, 0, most) if clip else fields))
     return *values[:4], dict(zip(theory.STATES, values[4:]))
 
 

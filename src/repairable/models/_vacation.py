@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import repairable_kernels as kernels
+from repairable import _simulation
 from repairable._checks import Checker, as_float, choice, largest
 from repairable._grid import Array, evaluate, unwrap, with_fallback
 from repairable._late import late
@@ -53,6 +54,13 @@ class VacationTransient(_Measures):
     __slots__ = ()
     error: Value
     _t: Array
+
+
+class VacationSimulation(VacationSteadyState):
+    """Simulated time averages; `standard_error` has the same fields."""
+
+    __slots__ = ()
+    standard_error: VacationSteadyState
 
 
 class VacationSystem(Model):
@@ -246,6 +254,27 @@ class VacationSystem(Model):
 
         cost = timeline.cost(3 * self._levels())
         return self._evaluate(solve, nanoseconds=cost, fields=fields, each=timeline.shape)
+
+    def simulate(self, horizon: ArrayLike, runs: int = 100, seed: Any = None) -> VacationSimulation:
+        """Time averages over `runs` independent runs from new to `horizon`, with their errors.
+
+        They include the early time, so they near the steady state only as the horizon grows.
+        """
+        check = self._checker()
+        horizon = check.positive("horizon", horizon)
+        check.broadcast()
+        with np.errstate(all="ignore"):
+            repairs = np.minimum(as_float(self.n) * self.failure_rate, self.repair_rate)
+            outages = np.fmin(self.facility_failure_rate, self.facility_repair_rate)
+            outages = outages * np.fmin(1, np.divide(repairs, self.repair_rate))
+        totals, counts = _simulation.batch_totals(
+            _simulation.kernel("queues.vacation"), (*self._values, horizon), check,
+            runs=runs, seed=seed, totals=11, events=horizon * (3 * repairs + 2 * outages),
+        )  # fmt: skip
+        means, errors = _simulation.time_averages(totals[:9], counts, horizon)
+        wait, wait_error = _simulation.ratio(totals[9], totals[10])
+        standard_error = VacationSteadyState(*map(unwrap, (*errors, wait_error)))
+        return VacationSimulation(*map(unwrap, (*means, wait)), standard_error)
 
     def profit(
         self,

@@ -1,0 +1,106 @@
+"""Random numbers (xoshiro256++, seeded by splitmix64) and the durations drawn from them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from repairable_kernels.jit import Floats2, Words, helper, inline
+
+FIXED, GAMMA, WEIBULL, LOGNORMAL, UNIFORM, PHASES, QUANTILES = range(7)
+# A QUANTILES row holds log durations at evenly spaced log odds from -ODDS_RANGE to ODDS_RANGE.
+ODDS_RANGE = 22.0
+
+
+class Sampler(NamedTuple):
+    """A law, with a row of `data` for each member.
+
+    A PHASES row is the number of phases, their rates of leaving, and the cumulative chances of
+    the next phase from each of them and then from the start.
+    """
+
+    kind: int
+    data: Floats2
+
+
+@inline
+def _rotate(x: np.uint64, bits: int) -> np.uint64:
+    return (x << np.uint64(bits)) | (x >> np.uint64(64 - bits))
+
+
+@helper
+def start_run(seed: Words, run: int, state: Words) -> None:
+    for i in range(4):
+        x = seed[i] + np.uint64(run) * np.uint64(0x9E3779B97F4A7C15)
+        x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        state[i] = x ^ (x >> np.uint64(31))
+
+
+@inline
+def uniform(state: Words) -> float:
+    """Strictly between 0 and 1."""
+    a, b, c, d = state[0], state[1], state[2] ^ state[0], state[3] ^ state[1]
+    bits = _rotate(a + state[3], 23) + a
+    state[0], state[1], state[2], state[3] = a ^ d, b ^ c, c ^ (b << np.uint64(17)), _rotate(d, 45)
+    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inline
+def exponential(state: Words) -> float:
+    return -math.log(uniform(state))
+
+
+@inline
+def race(state: Words, first: float, second: float, third: float) -> tuple[float, int]:
+    """The time until the first of three exponential clocks rings, and which one it is."""
+    total = first + second + third
+    if total == np.inf:
+        return 0.0, 0 if first == np.inf else 1 if second == np.inf else 2
+    pick = uniform(state) * total
+    return exponential(state) / total, 0 if pick < first else 1 if pick < first + second else 2
+
+
+@helper
+def _normal(state: Words) -> float:
+    return math.sqrt(2.0 * exponential(state)) * math.cos(2.0 * math.pi * uniform(state))
+
+
+@helper
+def _gamma(state: Words, shape: float) -> float:
+    """Marsaglia and Tsang's method."""
+    boost = uniform(state) ** (1.0 / shape) if shape < 1.0 else 1.0
+    d = shape + (2.0 / 3.0 if shape < 1.0 else -1.0 / 3.0)
+    while True:
+        z = _normal(state)
+        v = (1.0 + z / math.sqrt(9.0 * d)) ** 3
+        if v > 0.0 and -exponential(state) < 0.5 * z * z + d * (1.0 - v + math.log(v)):
+            return d * v * boost
+
+
+@helper
+def draw(state: Words, sampler: Sampler, shift: float, scale: float, member: float) -> float:
+    kind, row, x = sampler.kind, sampler.data[int(member)], 0.0
+    if kind == GAMMA:
+        x = _gamma(state, row[0])
+    elif kind == WEIBULL:
+        x = exponential(state) if row[0] == 1.0 else exponential(state) ** (1.0 / row[0])
+    elif kind == LOGNORMAL:
+        x = math.exp(row[0] * _normal(state))
+    elif kind == UNIFORM:
+        x = uniform(state)
+    elif kind == PHASES:
+        size = phase = int(row[0])
+        while True:
+            pick, chances, phase = uniform(state), 1 + size * (phase + 1), 0
+            while phase < size and pick > row[chances + phase]:
+                phase += 1
+            if phase == size:
+                break
+            x += exponential(state) / row[1 + phase]
+    elif kind == QUANTILES:
+        u = uniform(state)
+        position = (math.log(u / (1.0 - u)) / ODDS_RANGE + 1.0) * 0.5 * (row.size - 1)
+        i = min(max(int(position), 0), row.size - 2)
+        x = math.exp(row[i] + (position - i) * (row[i + 1] - row[i]))
+    return shift + scale * x

@@ -1,0 +1,224 @@
+"""A chain given by a rule that yields each state's transitions."""
+
+import math
+import reprlib
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from repairable._chain.graph import Graph
+from repairable._chain.source import Source
+from repairable._checks import real, subscript
+from repairable._grid import Array, Chunk, block_shape, broadcast_shape, chunks
+from repairable._limits import limits, require_states
+
+_POINTS_AT_ONCE = 2**14
+_CHECK_EARLY_UP_TO = 2**20
+
+
+def _sweeps(value: Any) -> bool:
+    if not isinstance(value, list | range) and not hasattr(value, "__array__"):
+        return False
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        return False
+    return array.ndim > 0 and (array.dtype.kind in "iuf" or hasattr(value, "to_numpy"))
+
+
+class Rule(Source):
+    """The states are those that positive rates lead to from the start, at any point."""
+
+    has_start = True
+
+    def __init__(self, start: Hashable, rule: Callable[..., Any], /, **params: Any) -> None:
+        if not callable(rule):
+            raise TypeError(f"rule = {rule!r}: must be a function of a state")
+        self.rule = rule
+        self.swept = {name: real(name, x) for name, x in params.items() if _sweeps(x)}
+        self.params = {
+            name: float(x) if isinstance(x, np.floating) else x for name, x in params.items()
+        } | self.swept
+        self.shape = broadcast_shape({name: x.shape for name, x in self.swept.items()})
+        self._states: list[Hashable] = []
+        self._index: dict[Hashable, int] = {}
+        self._add(start)
+        # For each state, each yielded successor and its row in the table of rates, or -1.
+        self._moves: list[list[tuple[Hashable, int]]] = []
+        self._source: list[int] = []
+        self._target: list[int] = []  # -1 until the rate is positive at some point
+        self._fixed_rates: list[float] = []
+        self._explore()
+        self.size = len(self._states)
+        source, target = np.array(self._source, np.intp), np.array(self._target, np.intp)
+        self._graph = Graph(self.size, source, target).keep(target >= 0)
+        self._table = np.array(self._fixed_rates)[:, None]
+        if self.swept and math.prod(self.shape) * len(source) <= _CHECK_EARLY_UP_TO:
+            for chunk in chunks(self.shape, block_shape(self.shape, _CHECK_EARLY_UP_TO)):
+                self.rates(chunk)
+
+    @property
+    def states(self) -> list[Hashable]:
+        return self._states
+
+    def index(self, state: Any) -> int:
+        return self._index[state]
+
+    @property
+    def graph(self) -> Graph:
+        return self._graph
+
+    def rebuild(self, changes: dict[str, Any]) -> "Rule":
+        if unknown := changes.keys() - self.params.keys():
+            raise TypeError(
+                f"{min(unknown)} is not one of the rule's parameters, {list(self.params)}"
+            )
+        return Rule(self._states[0], self.rule, **{**self.params, **changes})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self._states[0], self.rule, self.params)
+
+    def _add(self, state: Hashable) -> int:
+        try:
+            index = self._index.setdefault(state, len(self._states))
+        except TypeError:
+            raise TypeError(
+                f"the state {reprlib.repr(state)} is not hashable; use tuples, not lists"
+            ) from None
+        if index == len(self._states):
+            self._states.append(state)
+            if index >= limits["states"]:
+                require_states(
+                    index + 1, f"the rule may never end: on reaching {reprlib.repr(state)} it has"
+                )
+        return index
+
+    def _params_at(self, chunk: Chunk) -> dict[str, Any]:
+        return self.params | {name: chunk.take(x) for name, x in self.swept.items()}
+
+    def _transitions(self, state: Hashable, params: dict[str, Any]) -> list[tuple[Hashable, Any]]:
+        try:
+            moves = list(self.rule(state, **params) or ())
+        except (ValueError, TypeError) as error:
+            if not self.swept:
+                raise
+            raise type(error)(
+                f"the rule failed in state {state!r}: {error}. "
+                f"Swept parameters ({', '.join(self.swept)}) are arrays there, so they may only "
+                "enter rates, through NumPy: not `if`, `min` or a state"
+            ) from error
+        try:
+            return [(successor, rate) for successor, rate in moves]
+        except (ValueError, TypeError):
+            raise TypeError(
+                f"in state {state!r} the rule gave {reprlib.repr(moves)}: "
+                "it must yield (next_state, rate)"
+            ) from None
+
+    def _explore(self) -> None:
+        if not self.swept:
+            self._visit_new(self.params)
+            return
+        if not math.prod(self.shape):
+            self._visit_new(self.params | dict.fromkeys(self.swept, np.ones(2)))
+            return
+        self._visit_new(self._params_at(next(chunks(self.shape, block_shape(self.shape, 8)))))
+        # Other points can add states only through transitions that have had no positive rate.
+        for chunk in chunks(self.shape, block_shape(self.shape, _POINTS_AT_ONCE)):
+            dormant = sorted(
+                {self._source[row] for row in np.flatnonzero(np.less(self._target, 0))}
+            )
+            if not dormant:
+                break
+            params = self._params_at(chunk)
+            for i in dormant:
+                for (successor, row), rate in self._known_moves(i, params):
+                    if row >= 0 and self._target[row] < 0 and np.any(rate > 0):
+                        self._target[row] = self._add(successor)
+            self._visit_new(params)
+
+    def _visit_new(self, params: dict[str, Any]) -> None:
+        while (i := len(self._moves)) < len(self._states):
+            state, moves = self._states[i], []
+            for successor, rate in self._transitions(state, params):
+                if type(rate) is not float and type(rate) is not int:
+                    rate = self._checked_form(state, rate)
+                if isinstance(rate, np.ndarray):
+                    positive = rate.max() > 0
+                elif not 0 <= rate < math.inf and not self.swept:
+                    raise _bad_rate(state, successor, rate, ())
+                else:
+                    positive = rate > 0
+                target = self._add(successor) if positive else -1
+                if target == i or (target < 0 and (not self.swept or successor == state)):
+                    moves.append((successor, -1))
+                    continue
+                moves.append((successor, len(self._source)))
+                self._source.append(i)
+                self._target.append(target)
+                if not self.swept:
+                    self._fixed_rates.append(rate)
+            self._moves.append(moves if self.swept else [])
+
+    def _checked_form(self, state: Hashable, rate: Any) -> Any:
+        rate = real(
+            f"a rate out of state {state!r}", 1.0 * rate if np.asarray(rate).dtype == bool else rate
+        )
+        if isinstance(rate, np.ndarray) and not (self.swept and rate.ndim == 1):
+            raise ValueError(
+                f"a rate out of state {state!r} has shape {rate.shape}: to sweep over an array, "
+                "pass it to from_rule as a parameter"
+            )
+        return np.nan_to_num(rate, posinf=1.0) if isinstance(rate, np.ndarray) else rate
+
+    def _known_moves(
+        self, i: int, params: dict[str, Any]
+    ) -> list[tuple[tuple[Hashable, int], Any]]:
+        known, moves = self._moves[i], self._transitions(self._states[i], params)
+        if [move[0] for move in moves] != [move[0] for move in known]:
+            raise ValueError(
+                f"in state {self._states[i]!r} the rule yields other states at other points of the "
+                "sweep; yield them all, with rate 0 where a transition is absent"
+            )
+        return [(entry, move[1]) for entry, move in zip(known, moves)]
+
+    def rates(self, chunk: Chunk) -> Array:
+        if not self.swept:
+            return np.broadcast_to(self._table, (len(self._table), chunk.size))
+        table, params = np.empty((len(self._source), chunk.size)), self._params_at(chunk)
+        for i in range(self.size):
+            for (_, row), rate in self._known_moves(i, params):
+                if row >= 0:
+                    table[row] = rate
+        if table.size and not (table.min() >= 0 and table.max() < np.inf):
+            self._drop_bad_rates(table, chunk)
+        return table
+
+    def _drop_bad_rates(self, table: Array, chunk: Chunk) -> None:
+        """A state that a point never reaches may have any rates there, such as (n - i) λ < 0."""
+        bad, source = ~((table >= 0) & (table < np.inf)), np.array(self._source)
+        given, table[bad] = table.copy(), 0.0
+        for graph, alike in self.graph.structures(table):
+            matters = bad[:, alike] & graph.reached_from(np.arange(self.size) == 0)[source, None]
+            if matters.any():
+                row, column = np.argwhere(matters)[0]
+                point, i = np.arange(chunk.size)[alike][column], source[row]
+                successor = next(state for state, at in self._moves[i] if at == row)
+                raise _bad_rate(
+                    self._states[i], successor, given[row, point], chunk.position(point)
+                )
+
+
+def _bad_rate(
+    state: Hashable, successor: Hashable, rate: float, position: tuple[int, ...]
+) -> ValueError:
+    where = f" at point {subscript(position)} of the sweep" if position else ""
+    return ValueError(
+        f"the rate from state {state!r} to {successor!r} is {rate}{where}: "
+        "it must be finite and >= 0"
+    )
+
+
+def _restore(start: Hashable, rule: Callable[..., Any], params: dict[str, Any]) -> Rule:
+    return Rule(start, rule, **params)
