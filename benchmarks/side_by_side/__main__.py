@@ -6,7 +6,15 @@ from importlib import import_module
 import repairable as rp
 from benchmarks.side_by_side.harness import report
 
-GROUPS = ["steady_state", "time_domain", "decisions", "general_times", "own_models", "start_up"]
+GROUPS = [
+    "steady_state",
+    "time_domain",
+    "decisions",
+    "general_times",
+    "own_models",
+    "sweeps",
+    "start_up",
+]
 
 if __name__ == "__main__":
     print(f"repairable {rp.__version__} on {rp.get_threads()} threads")

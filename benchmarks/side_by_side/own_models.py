@@ -46,7 +46,7 @@ def by_storm(rates):
     settings = stormpy.Environment()
     settings.solver().set_linear_equation_solver_type(stormpy.environments.EquationSolverType.EIGEN)
     settings.solver().force_exact = True
-    return lambda: stormpy.analysis.compute_steady_state_distribution(model, settings)
+    return lambda: stormpy.analysis.compute_steady_state_distribution(model, environment=settings)
 
 
 def tandem_row(c):

@@ -151,3 +151,19 @@ def tandem_rule(state, c):
 
 def tandem(c):
     return rp.Chain.from_rule((0, 1, 0), tandem_rule, c=c)
+
+
+GRID = {
+    "failure_rate": np.linspace(0.1, 1, 100),
+    "repair_rate": np.linspace(2, 9, 200),
+    "vacation_rate": np.linspace(1, 9, 500),
+}
+CURVE_GRID = {"failure_rate": np.linspace(0.03, 0.1, 80), "repair_rate": np.linspace(0.5, 2, 100)}
+
+
+def over_grid(**axes):
+    return vacation_sweep(RATES | axes)
+
+
+def curves_over_grid(**axes):
+    return aging_curve(AGING_RATES | axes)

@@ -83,6 +83,23 @@ def frequency_units(points: Floats2) -> Floats:
     return units
 
 
+@inline
+def record_start(point: Numbers, fields: Out) -> None:
+    first_failure = point[0] * point[2] if point[1] == 1.0 else 0.0
+    for field, value in enumerate((1.0, 0.0, first_failure, 1.0, 1.0, 0.0, 0.0)):
+        fields[field] = value
+
+
+@inline
+def record(point: Numbers, field: int, value: float, error: float, tol: float, fields: Out) -> bool:
+    """Store a field, raise the error that follows the fields, and say whether it is accurate."""
+    is_frequency = field % 3 == 2
+    unit = frequency_unit(point) if is_frequency else 1.0
+    fields[field] = max(0.0, value if is_frequency else min(value, 1.0))
+    fields[FIELDS] = max(fields[FIELDS], error / unit)
+    return is_accurate(value, error, unit, field == 1, tol)
+
+
 @helper
 def _sample(
     point: Numbers, cycles: int, window: int, times: Out, sojourns: Out, samples: Out
@@ -110,9 +127,7 @@ def by_talbot(
         sampled, accurate = -10000, True
         for i in range(times.size):
             if times[i] == 0.0:
-                first = n * lam if k == 1.0 else 0.0
-                for field, value in enumerate((1.0, 0.0, first, 1.0, 1.0, 0.0, 0.0)):
-                    out[field, p, i] = value
+                record_start(point, out[:, p, i])
                 continue
             t = max(times[i], 1e-300)
             window = window_of(t)
@@ -120,12 +135,8 @@ def by_talbot(
                 samples, next_samples, sampled = next_samples, samples, missing
                 _sample(point, int(cycles[p]), missing, scratch, sojourns, next_samples)
             fill_exponentials(t * power_of_two(-2.0 * window), exponentials)
-            worst = 0.0
+            out[FIELDS, p, i] = 0.0
             for field in range(FIELDS):
                 value, error = value_and_error(exponentials, samples, next_samples, field)
-                unit = frequency_unit(point) if field % 3 == 2 else 1.0
-                out[field, p, i] = max(0.0, value if field % 3 == 2 else min(value, 1.0))
-                worst = max(worst, error / unit)
-                accurate &= is_accurate(value, error, unit, field == 1, tol)
-            out[FIELDS, p, i] = worst
+                accurate &= record(point, field, value, error, tol, out[:, p, i])
         pending[p] = not accurate

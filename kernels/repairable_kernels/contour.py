@@ -74,6 +74,13 @@ def fill_exponentials(fraction: float, exponentials: Out) -> None:
 
 
 @inline
+def error_between(difference: float, size: float) -> float:
+    """From the difference of two contours, and the sum of the terms' magnitudes."""
+    error = 2.0 * abs(difference) + _ROUNDING * size
+    return error if error < np.inf else np.inf
+
+
+@inline
 def value_and_error(
     exponentials: Floats, samples: Floats, next_samples: Floats, field: int
 ) -> tuple[float, float]:
@@ -86,5 +93,4 @@ def value_and_error(
         a = get(exponentials, VECTORS + vector, like)
         b = get(next_samples, field * VECTORS + vector, like)
         check = check + fma(a.real, b.real, -a.imag * b.imag)
-    error = 2.0 * abs(lane_sum(value - check)) + _ROUNDING * lane_sum(size)
-    return lane_sum(value), error if error < np.inf else np.inf
+    return lane_sum(value), error_between(lane_sum(value - check), lane_sum(size))

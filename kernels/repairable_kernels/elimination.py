@@ -57,7 +57,9 @@ def new_factors(plan: Plan, like: Number) -> Factors:
 
 
 @inline
-def _add_multiple(rate: Number, source: Out, start: int, target: Out, at: int, count: int) -> None:
+def _add_multiple(
+    rate: Number, source: Out, start: Number, target: Out, at: int, count: Number
+) -> None:
     for j in range(count):  # LLVM vectorises this for floats
         put(target, at + j, fma(rate, get(source, start + j, rate), get(target, at + j, rate)))
 

@@ -56,11 +56,11 @@ def fill_pattern(edge_start: Indices, edge_column: Indices, limit: int) -> Numbe
                         heapq.heappush(pending, j)
         row_start[i + 1] = pruned_end[i] = count
     supernode_end = np.empty(size, np.uint32)
-    for k in range(size - 1, -1, -1):
-        length = np.int64(row_start[k + 1]) - np.int64(upper_start[k])
-        nested = length > _SHORTEST_SUPERNODE_ROW and columns[upper_start[k]] == k + 1
-        nested = nested and np.int64(row_start[k + 2]) - np.int64(upper_start[k + 1]) == length - 1
+    for i in range(size - 1, -1, -1):
+        length = np.int64(row_start[i + 1]) - np.int64(upper_start[i])
+        nested = length > _SHORTEST_SUPERNODE_ROW and columns[upper_start[i]] == i + 1
+        nested = nested and np.int64(row_start[i + 2]) - np.int64(upper_start[i + 1]) == length - 1
         for p in range(length - 1 if nested else 0):
-            nested &= columns[upper_start[k] + 1 + p] == columns[upper_start[k + 1] + p]
-        supernode_end[k] = supernode_end[k + 1] if nested else k + 1
+            nested &= columns[upper_start[i] + 1 + p] == columns[upper_start[i + 1] + p]
+        supernode_end[i] = supernode_end[i + 1] if nested else i + 1
     return columns[:count].copy(), row_start, upper_start, supernode_end, operations

@@ -19,7 +19,7 @@ import math
 import numpy as np
 
 from repairable_kernels.jit import Numbers, PolicyColumns, Rows, helper, inline, kernel
-from repairable_kernels.numbers.lanes import WIDTH, all_lanes, any_lane, fma, select
+from repairable_kernels.numbers.lanes import WIDTH, all_lanes, any_lane, floor, fma, select
 from repairable_kernels.numbers.storage import at_point, gather, scatter
 
 # Beyond this many failures, bisection on closed forms is quicker than counting.
@@ -82,7 +82,7 @@ def log_factor(ratio: float, change: float) -> float:
 
 
 @helper
-def _point(columns: PolicyColumns, i: int) -> tuple[Numbers, float]:
+def logged_point(columns: PolicyColumns, i: int) -> tuple[Numbers, float]:
     """((λ, μ, log A, log B, ν, c1, c2, c4 + c3 ν), N). Repairs of no length have no trend."""
     lam, mu, a, b, nu, c1, c2, c3, c4, count, life_change, repair_change = columns
     life = log_factor(at_point(a, i), at_point(life_change, i))
@@ -108,7 +108,7 @@ def _geometric_sum(log: float, terms: float, scale: float) -> float:
 
 
 @helper
-def _profit_rate(point: Numbers, failures: float) -> float:
+def profit_rate(point: Numbers, failures: float) -> float:
     lam, mu, life, repair, nu, c1, c2, cost = point
     if lam == np.inf:
         return c1
@@ -179,14 +179,14 @@ def _break_even(point: Numbers, failures: float) -> float:
 
 
 @helper
-def _best_failures(point: Numbers, most: float) -> float:
+def best_failures(point: Numbers, most: float) -> float:
     lam, mu, life, repair, nu, c1, c2, cost = point
     c, shortfall = c1 + c2, cost + c1 * nu
     if lam == np.inf:
         return most
     if mu == np.inf or c * (repair - life) <= 0.0:
         last = min(most, 2.0) if mu == np.inf else most
-        return last if _profit_rate(point, last) > _profit_rate(point, 1.0) else 1.0
+        return last if profit_rate(point, last) > profit_rate(point, 1.0) else 1.0
     if _break_even(point, 1.0) >= shortfall:
         return 1.0
     # B(N) has a finite limit if whichever of lives and repairs loses out has a finite sum.
@@ -201,8 +201,8 @@ def _best_failures(point: Numbers, most: float) -> float:
         low, high = high, 2.0 * high
     high = min(high, most)
     while high - low > max(1.0, 2e-16 * high):
-        middle = np.floor(0.5 * (low + high))
-        if middle in (low, high):
+        middle = floor(0.5 * (low + high))
+        if not low < middle < high:
             break
         low, high = (middle, high) if _break_even(point, middle) < shortfall else (low, middle)
     return high
@@ -212,21 +212,21 @@ def _best_failures(point: Numbers, most: float) -> float:
 def optima(columns: PolicyColumns, out: Rows) -> None:
     """(N, profit rate) at any point, with N at most the point's."""
     for i in range(out.shape[1]):
-        point, most = _point(columns, i)
-        out[0, i] = _best_failures(point, most)
-        out[1, i] = _profit_rate(point, out[0, i])
+        point, most = logged_point(columns, i)
+        out[0, i] = best_failures(point, most)
+        out[1, i] = profit_rate(point, out[0, i])
 
 
 @kernel
 def profit_rates(columns: PolicyColumns, out: Rows) -> None:
     for i in range(out.shape[1]):
-        out[0, i] = _profit_rate(*_point(columns, i))
+        out[0, i] = profit_rate(*logged_point(columns, i))
 
 
 @kernel
 def stopping_ratios(columns: PolicyColumns, out: Rows) -> None:
     for i in range(out.shape[1]):
-        point, failures = _point(columns, i)
+        point, failures = logged_point(columns, i)
         even, shortfall = _break_even(point, failures), point[7] + point[5] * point[4]
         out[0, i] = 1.0 if even == shortfall else even / shortfall
 
@@ -235,7 +235,7 @@ def stopping_ratios(columns: PolicyColumns, out: Rows) -> None:
 def nth_means(columns: PolicyColumns, out: Rows) -> None:
     """The N-th mean life and mean repair."""
     for i in range(out.shape[1]):
-        point, count = _point(columns, i)
+        point, count = logged_point(columns, i)
         for row in range(2):
             root = math.exp(0.5 * (count - 1.0) * point[2 + row])
             out[row, i] = point[row] * root * root if 0.0 < point[row] < np.inf else point[row]

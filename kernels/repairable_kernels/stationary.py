@@ -22,13 +22,13 @@ from repairable_kernels.numbers.lanes import (
 from repairable_kernels.numbers.storage import aligned, gather, get, put, scatter
 from repairable_kernels.numbers.wide import narrow, widen
 
-_SAFE = 2.0**-960
+SAFE = 2.0**-960
 # What all the underflows behind one entry can add up to, for pivots up to 1.
 _LOST = 2.0**-1050
 
 
 @helper
-def _substitute(
+def substitute(
     plan: Plan,
     factors: Factors,
     like: Number,
@@ -69,22 +69,22 @@ def _solve(
         shortest, longest = minimum(shortest, sojourn), longest + sojourn
     for p in range(plan.columns.size):
         smallest = minimum(smallest, get(factors.entries, p, zero))
-    poison = select((shortest > _SAFE) & (longest < 1.0 / _SAFE), 0.0, np.nan)
-    doubtful = smallest * shortest < _SAFE
+    poison = select((shortest > SAFE) & (longest < 1.0 / SAFE), 0.0, np.nan)
+    doubtful = smallest * shortest < SAFE
     if not any_lane(doubtful):
-        share = _substitute(plan, factors, zero, zero, counted, zero, weights)
+        share = substitute(plan, factors, zero, zero, counted, zero, weights)
         for i in range(counted.size):
             weight = get(weights, i, zero)
             lightest, heaviest = minimum(lightest, weight), heaviest + weight
             put(weights, i, weight * share + poison)
-        if all_lanes((lightest * smallest > _SAFE) & (heaviest < 1.0 / _SAFE)):
+        if all_lanes((lightest * smallest > SAFE) & (heaviest < 1.0 / SAFE)):
             return
     wide = widen(zero)
-    share = _substitute(plan, factors, zero, zero, counted, wide, weights)
+    share = substitute(plan, factors, zero, zero, counted, wide, weights)
     if any_lane(doubtful):
         # Most underflows are harmless: see whether putting back all that was lost shows.
         lost = select(doubtful, _LOST / shortest, 0.0)
-        bound_share = _substitute(plan, factors, zero, lost, counted, wide, bound)
+        bound_share = substitute(plan, factors, zero, lost, counted, wide, bound)
         for i in range(counted.size):
             value = narrow(get(weights, i, wide) * share)
             change = abs(narrow(get(bound, i, wide) * bound_share) - value)
@@ -140,6 +140,6 @@ def stationary_wide(plan: Plan, rates: Floats2, counted: Flags, out: Out2) -> No
         for e in range(point.size):
             point[e] = rates[e, at]
         factorise(plan, point, 0.0, zero, factors)
-        share = _substitute(plan, factors, zero, 0.0, counted, zero, weights)
+        share = substitute(plan, factors, zero, 0.0, counted, zero, weights)
         for i in range(counted.size):
             out[i, at] = narrow(get(weights, i, zero) * share)

@@ -6,8 +6,10 @@ from repairable._laplace import invert_laplace
 from repairable._limits import set_limits
 from repairable._optimise.mixed import maximize, minimize
 from repairable._optimise.parabolic import parabolic_search
-from repairable._results import AccuracyWarning
+from repairable._sweep.sweep import sweep
+from repairable._target import target
 from repairable._threads import get_threads, set_threads
+from repairable._warnings import AccuracyWarning, TargetWarning
 from repairable.models._aging import AgingFacilitySystem
 from repairable.models._deteriorating import DeterioratingSystem
 from repairable.models._three_unit import ThreeUnitSystem
@@ -20,6 +22,7 @@ __all__ = [
     "Chain",
     "DeterioratingSystem",
     "PhaseType",
+    "TargetWarning",
     "ThreeUnitSystem",
     "VacationSystem",
     "get_threads",
@@ -29,4 +32,6 @@ __all__ = [
     "parabolic_search",
     "set_limits",
     "set_threads",
+    "sweep",
+    "target",
 ]

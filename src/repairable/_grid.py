@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from repairable._target import on_cuda, ran_on_cpu
 from repairable._threads import for_each
 
 Shape = tuple[int, ...]
@@ -18,7 +20,11 @@ _COPIED_POINTS = 2**15
 _SLOW_NANOSECONDS = 2e8
 _LANES = 8
 _HUGE_PAGE = 2**21
+# A device needs far more points at once than a core does.
+DEVICE_CHUNK_DOUBLES = 2**24
 MAX_RESULT_BYTES = 2**40
+# Holds an array with contiguous rows, which the next `evaluate` of its shape uses for its result.
+lent: ContextVar[list[Array] | None] = ContextVar("lent", default=None)
 
 
 def broadcast_shape(shapes: Mapping[str, Shape]) -> Shape:
@@ -164,13 +170,20 @@ def evaluate(
     each: Shape = (),
     invalid: Any = None,
     points: int | None = None,
+    cuda: bool = False,
 ) -> Array:
     """An array (fields, *shape, *each) that `solve(columns, out)` fills a chunk at a time.
 
     `solve` gets a column for each argument, and `out` of shape (fields, points, *each). It never
-    sees the points marked `invalid`, which come out as NaN.
+    sees the points marked `invalid`, which come out as NaN. `cuda` says that it heeds the target.
     """
-    result = allocate((fields, *shape, *each))
+    if on_cuda.get():
+        if cuda:
+            points = max(1, DEVICE_CHUNK_DOUBLES // (len(arguments) + fields * math.prod(each)))
+        else:
+            ran_on_cpu()
+    whole, places = (fields, *shape, *each), lent.get()
+    result = places.pop() if places and places[0].shape == whole and not each else allocate(whole)
     flat = result.reshape(fields, math.prod(shape), *each)
 
     def task(chunk: Chunk) -> None:

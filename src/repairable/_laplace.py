@@ -11,7 +11,8 @@ import repairable_kernels as kernels
 from repairable import _checks
 from repairable._grid import Array, Chunk, for_chunks, unwrap
 from repairable._laplace_sampling import Transform
-from repairable._results import warn_inaccurate
+from repairable._target import ran_on_cpu
+from repairable._warnings import warn
 
 Sampler = Callable[[Array], Array]
 
@@ -45,6 +46,7 @@ def invert_laplace(
     times, tol = _checks.times("t", t), _checks.tolerance(tol)
     _checks.choice("method", method, ("auto", "talbot", "euler"))
     abscissa = _checks.scalar("abscissa", _checks.Checker().finite("abscissa", abscissa))
+    ran_on_cpu()
     flat = np.ascontiguousarray(times).ravel()
     transform = Transform(F, abscissa, 1 / (flat.max(initial=0.0) or 1.0))
     values, errors = np.empty((2, len(flat), transform.fields))
@@ -70,7 +72,7 @@ def _warn_where_missed(times: Array, values: Array, errors: Array, tol: float) -
     missed = ~(errors <= tol * np.maximum(1, abs(values))) | (errors == np.inf)
     if missed.any():
         worst = np.unravel_index(np.argmax(np.where(missed, errors, -1)), errors.shape)
-        warn_inaccurate(
+        warn(
             f"the inversion misses tol = {tol:g} at {missed.any(axis=1).sum()} of {len(times)} "
             f"times; the error is about {errors[worst]:.1e} at t = {times[worst[0]]:g}. Jumps, "
             "fast oscillation and a singularity right of `abscissa` cause this. "

@@ -16,3 +16,16 @@ class late:
         value = getattr(import_module(self._module), name)
         setattr(self, name, value)
         return value
+
+
+def missing_extra(package: str, extra: str) -> ImportError:
+    return ImportError(
+        f'this needs {package}: install repairable with its extra, "repairable[{extra}]"'
+    )
+
+
+def optional(module: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise missing_extra(module.partition(".")[0], extra) from error

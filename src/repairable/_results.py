@@ -1,7 +1,5 @@
 """The base of every result: named, read-only fields."""
 
-import sys
-import warnings
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
@@ -36,18 +34,6 @@ def expose(cls: type, names: Iterable[str]) -> None:
         setattr(cls, name, property(lambda self, index=index: self._values[index]))  # type: ignore[misc]
 
 
-class AccuracyWarning(UserWarning):
-    """A result may miss the tolerance that was asked for. The message gives its error."""
-
-
-def warn_inaccurate(message: str) -> None:
-    """Warn at the first line outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "repairable":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
-
-
 class Result:
     """A subclass annotates its fields. Those that start with `_` stay out of `to_dict`."""
 
@@ -78,6 +64,18 @@ class Result:
     def __repr__(self) -> str:
         lines = "".join(f"    {name}={brief(x)},\n" for name, x in self.to_dict().items())
         return f"{type(self).__name__}(\n{lines})"
+
+
+class Curves:
+    """What transient results share. They keep their times in `_t`."""
+
+    __slots__ = ()
+
+    def plot(self: Any, ax: Any = None, field: str = "availability") -> Any:
+        """Draw `field` against time, a line for each point of a sweep, and return the axes."""
+        from repairable import _plot
+
+        return _plot.over_time(self.to_dict(), self._t, field, ax)
 
 
 def _restore(cls: type[Result], fields: dict[str, Any]) -> Result:

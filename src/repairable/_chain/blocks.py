@@ -11,6 +11,7 @@ from repairable._chain.source import Source, balance_tolerance
 from repairable._checks import real, subscript
 from repairable._grid import Array, Chunk, broadcast_shape, for_chunks
 from repairable._limits import require_memory
+from repairable._target import on_cuda
 
 if TYPE_CHECKING:
     from repairable._chain.graph import Graph
@@ -169,6 +170,8 @@ class Blocks(Source):
         return np.concatenate(parts)
 
     def eliminate(self, chunk: Chunk, *passage: Array) -> tuple[Array, Any]:
+        if on_cuda.get():  # the device takes the blocks as a sparse chain
+            return super().eliminate(chunk)
         target, start = passage or (np.empty(0, bool), np.empty(0))
         # NumPy asks for huge pages, which Numba's allocator does not.
         scratch, out = np.empty(self._multipliers + 8), np.empty((chunk.size, self.size))

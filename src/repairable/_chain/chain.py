@@ -11,9 +11,19 @@ from repairable._chain import selectors
 from repairable._chain.blocks import Blocks
 from repairable._chain.source import Source
 from repairable._checks import subscript
-from repairable._grid import Array, Chunk, Shape, allocate, broadcast_shape, for_chunks, unwrap
+from repairable._grid import (
+    DEVICE_CHUNK_DOUBLES,
+    Array,
+    Chunk,
+    Shape,
+    allocate,
+    broadcast_shape,
+    for_chunks,
+    unwrap,
+)
 from repairable._late import late
 from repairable._results import Value
+from repairable._target import on_cuda, ran_on_cpu
 
 if TYPE_CHECKING:
     from repairable._chain import long_run, time_domain
@@ -176,6 +186,7 @@ class Chain:
         *, stop: Array | None = None, integrate: bool = False,
     ) -> Value:  # fmt: skip
         source = self._source
+        ran_on_cpu()
         initial = selectors.start(source, start)[None]
         graph = source.graph if stop is None else source.graph.stopped_at(stop)
         shape = self._shape_with(rewards)
@@ -225,8 +236,11 @@ class Chain:
             flat[chunk.start : chunk.stop] = solve(chunk)
 
         # A rule is run once for each chunk, so even a large chain takes several points at a time.
-        points = max(8, _CHUNK_DOUBLES // (source.doubles + math.prod(each)))
-        for_chunks(task, shape, cost, max(1, min(points, int(2e7 / cost))))
+        doubles = source.doubles + math.prod(each)
+        points = min(max(8, _CHUNK_DOUBLES // doubles), int(2e7 / cost))
+        for_chunks(
+            task, shape, cost, max(1, DEVICE_CHUNK_DOUBLES // doubles if on_cuda.get() else points)
+        )
         return result
 
     def _structures(self, chunk: Chunk, points: Any) -> Iterator[tuple["Graph", Array, Any]]:

@@ -12,9 +12,11 @@ import repairable_kernels as kernels
 from repairable._chain.graph import Graph
 from repairable._chain.plan import Elimination, plan_elimination
 from repairable._grid import Array
+from repairable._target import cuda_kernels, on_cuda, ran_on_cpu
 from repairable._threads import for_each
 
 _LANES_UP_TO_ENTRIES = 2_000_000
+_DEVICE_UP_TO_OPERATIONS = 1e6
 
 
 class SeveralClosedClasses(Exception):
@@ -29,9 +31,13 @@ def _balance(elimination: Elimination, rates: Array, counted: Array) -> Array:
     out = np.empty((len(counted), rates.shape[1]))
     in_lanes = rates.shape[1] > 1 and elimination.entries <= _LANES_UP_TO_ENTRIES
 
+    on_device = on_cuda.get() and elimination.operations <= _DEVICE_UP_TO_OPERATIONS
+    if not on_device:
+        ran_on_cpu("a chain with levels this large")
+
     def solve(_: Any) -> None:
         fast = stationary.stationary_in_lanes if in_lanes else stationary.stationary_singly
-        fast(plan, rates, counted, out)
+        (cuda_kernels("chains").stationary if on_device else fast)(plan, rates, counted, out)
         if len(points := np.flatnonzero(np.isnan(out[0]))):
             part = np.empty((len(counted), len(points)))
             stationary.stationary_wide(plan, np.ascontiguousarray(rates[:, points]), counted, part)

@@ -11,7 +11,7 @@ from repairable._chain.graph import Graph
 from repairable._chain.plan import Elimination, plan_elimination
 from repairable._grid import Array, Shape
 from repairable._limits import require_memory
-from repairable._results import warn_inaccurate
+from repairable._warnings import warn
 
 METHODS = ("auto", "ode", "talbot", "euler")
 
@@ -97,7 +97,7 @@ class Timeline:
             goal = (
                 f"tol = {self.tol:g}" if worst > self.tol else "relative accuracy in small values"
             )
-            warn_inaccurate(f"the result misses {goal}: its error is about {worst:.1e}; {advice}")
+            warn(f"the result misses {goal}: its error is about {worst:.1e}; {advice}")
 
     def missed(self, error: float) -> None:
         self._missed.append(error)

@@ -10,7 +10,7 @@ import numpy as np
 
 import repairable_kernels as kernels
 from repairable._grid import Array
-from repairable._results import warn_inaccurate
+from repairable._warnings import warn
 
 Objective = Callable[[Array, Array], Array]
 
@@ -79,7 +79,7 @@ def by_evolution(objective: Objective, count: int, low: Array, high: Array) -> t
             level = (top == np.inf) | (top - np.median(worth, axis=1) <= 1e-15 * abs(top))
         active = active[~level & np.any(np.ptp(x, axis=1) > 1e-13 * (high - low), axis=1)]
     else:
-        warn_inaccurate(f"the search had not settled after {_MOST_GENERATIONS} generations")
+        warn(f"the search had not settled after {_MOST_GENERATIONS} generations")
 
     owners, best = np.arange(count), values.argmax(axis=1)
     x, value = population[owners, best], values[owners, best]

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from repairable._checks import Checker, tolerance
-from repairable._results import Result, warn_inaccurate
+from repairable._results import Result
+from repairable._warnings import warn
 
 _GOLDEN = (3 - math.sqrt(5)) / 2
 _MOST_STEPS = 500
@@ -77,5 +78,5 @@ def parabolic_search(
         a, b, c = (
             (a, low, high) if (low.value, a.value) >= (high.value, c.value) else (low, high, c)
         )
-    warn_inaccurate(f"the search had not reached tol = {tol:g} after {_MOST_STEPS} steps")
+    warn(f"the search had not reached tol = {tol:g} after {_MOST_STEPS} steps")
     return ParabolicSearch(*max(a, b, c, key=lambda t: t.value), history)

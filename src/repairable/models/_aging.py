@@ -13,7 +13,8 @@ from repairable import _checks, _simulation
 from repairable._checks import Checker, as_float, largest
 from repairable._grid import Array, allocate, broadcast_shape, evaluate, full, unwrap
 from repairable._late import late
-from repairable._results import Result, Value
+from repairable._results import Curves, Result, Value
+from repairable._target import ran_on_cpu
 from repairable.models._base import Model
 from repairable.models._deteriorating import DeterioratingSystem
 from repairable.models._markov import by_group, finite_rates, starting_in
@@ -42,7 +43,7 @@ class AgingFacilitySteadyState(Result):
     facility_failure_frequency: Value
 
 
-class AgingFacilityTransient(AgingFacilitySteadyState):
+class AgingFacilityTransient(AgingFacilitySteadyState, Curves):
     """The same measures over time. `error` estimates the error of a probability."""
 
     __slots__ = ()
@@ -217,13 +218,14 @@ class AgingFacilitySystem(Model):
                     )
                     out[6] += truncation.reshape(-1, *(1,) * len(timeline.shape))
                 if left.any():
+                    ran_on_cpu(f"the transient of {left.sum()} point(s), by the general solver,")
                     part, some = out[:, left], chains.Points(*(x[left] for x in points))
                     solver = partial(chains.transient, timeline)
                     _by_chain(part, some, (count[left], replaced[left]), solver, truncation[left])
                     out[:, left] = part
 
             fields = self._sweep_points(
-                solve, fields=7, each=timeline.shape, nanoseconds=self._cost(timeline)
+                solve, fields=7, each=timeline.shape, cuda=True, nanoseconds=self._cost(timeline)
             )
         return AgingFacilityTransient(*map(unwrap, fields), timeline.t)
 

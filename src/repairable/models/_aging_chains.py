@@ -15,6 +15,7 @@ from repairable._chain.graph import Graph
 from repairable._chain.time_domain import Fields, Timeline
 from repairable._grid import Array
 from repairable._limits import limits, require_states
+from repairable._target import kernel_for
 from repairable.models._markov import rate_table, starting_in, transitions
 
 _LARGEST = np.array([1, 1, np.inf, 1, 1, np.inf])
@@ -152,9 +153,8 @@ def transient(timeline: Timeline, chain: Cycles, points: Points, truncation: Arr
 def transient_unreplaced(timeline: Timeline, points: Points, count: Array, out: Array) -> Array:
     """Fill `out` by Talbot's method as if nothing were replaced; return the points that miss."""
     values, pending = np.empty((7, len(count), len(timeline.times))), np.empty(len(count), bool)
-    kernels.aging_transform.by_talbot(
-        np.hstack(points), count.ravel(), timeline.times, timeline.tol, values, pending
-    )
+    invert = kernel_for(kernels.aging_transform.by_talbot, "aging", "by_talbot")
+    invert(np.hstack(points), count.ravel(), timeline.times, timeline.tol, values, pending)
     out[...] = timeline.as_given(values)
     return pending
 

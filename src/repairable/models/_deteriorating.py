@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import repairable_kernels as kernels
-from repairable import _simulation
+from repairable import _plot, _simulation
 from repairable._checks import Checker, shape_of, times
 from repairable._grid import Array, evaluate, full, unwrap, with_fallback
 from repairable._late import late
 from repairable._results import Result, Value
+from repairable._target import kernel_for
 from repairable.models._base import Model
 
 if TYPE_CHECKING:
@@ -38,6 +39,8 @@ class Policy(Result):
     age: Value
     profit_rate: Value
     at_bound: Value
+    _model: "DeterioratingSystem"
+    _most: Value
 
     @property
     def cost_rate(self) -> Value:
@@ -45,6 +48,11 @@ class Policy(Result):
 
     def to_dict(self) -> dict[str, Any]:
         return {**super().to_dict(), "cost_rate": self.cost_rate}
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the rate against N, at the best age, with the optimum marked; return the axes."""
+        failures, age, rate = map(np.asarray, (self.failures, self.age, self.profit_rate))
+        return _plot.policy(self._model, failures, age, rate, self._most, ax)
 
 
 class Rates(Result):
@@ -200,7 +208,8 @@ class DeterioratingSystem(Model):
             check.count("failures", failures, 1, inf),
             check.positive("age", age, infinite=True),
         )
-        rates = self._policy_columns(kernels.policy.profit_rates, check, count, nanoseconds=100)[0]
+        grid = kernel_for(kernels.policy.profit_rates, "columns", "profit_rates")
+        rates = self._policy_columns(grid, check, count, nanoseconds=100, cuda=True)[0]
         if not np.any(limit < inf):
             return unwrap(rates)
 
@@ -328,7 +337,10 @@ class DeterioratingSystem(Model):
         check = self._checker()
         most = inf if max_failures is None else check.count("max_failures", max_failures, 1, inf)
         solve = with_fallback(kernels.policy.counted_optima, kernels.policy.optima)
-        failures, profit = self._policy_columns(solve, check, most, fields=2, nanoseconds=25)
+        solve = kernel_for(solve, "columns", "optima")
+        failures, profit = self._policy_columns(
+            solve, check, most, fields=2, nanoseconds=25, cuda=True
+        )
         at_bound = failures == np.where(most == inf, nan, most)
         age = np.broadcast_to(
             inf if check.invalid is None else np.where(check.invalid, nan, inf), check.shape
@@ -346,7 +358,7 @@ class DeterioratingSystem(Model):
                 search, check, most, self.mean_life, failures, profit, fields=4
             )
             at_bound = edge == 1
-        return Policy(*map(unwrap, (failures, age, profit, at_bound)))
+        return Policy(*map(unwrap, (failures, age, profit, at_bound)), self, most)
 
 
 def _finite_ages(ages: Any) -> Array:

@@ -12,7 +12,8 @@ from repairable import _simulation
 from repairable._checks import Checker
 from repairable._grid import Array, evaluate, unwrap
 from repairable._late import late
-from repairable._results import Result, Value, warn_inaccurate
+from repairable._results import Curves, Result, Value
+from repairable._warnings import warn
 from repairable.models._base import Model
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ class ThreeUnitSteadyState(Result):
     states: dict[str, Value]
 
 
-class ThreeUnitTransient(ThreeUnitSteadyState):
+class ThreeUnitTransient(ThreeUnitSteadyState, Curves):
     """The same measures over time. `error` estimates the error of a probability."""
 
     __slots__ = ()
@@ -140,9 +141,7 @@ class ThreeUnitSystem(Model):
 
         fields = self._over_points(solve, range(3), self._repairs, fields=12, nanoseconds=5e4)
         if max(errors) > 1e-9:
-            warn_inaccurate(
-                f"unit 3 alternates too sharply to resolve; the error may be {max(errors):.0e}"
-            )
+            warn(f"unit 3 alternates too sharply to resolve; the error may be {max(errors):.0e}")
         return ThreeUnitSteadyState(*_named(fields))
 
     def transient(

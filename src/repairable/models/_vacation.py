@@ -13,7 +13,8 @@ from repairable import _simulation
 from repairable._checks import Checker, as_float, choice, largest
 from repairable._grid import Array, evaluate, unwrap, with_fallback
 from repairable._late import late
-from repairable._results import Result, Value
+from repairable._results import Curves, Result, Value
+from repairable._target import kernel_for, on_cuda
 from repairable.models._base import ONE_POINT, Model
 from repairable.models._markov import by_group
 
@@ -48,7 +49,7 @@ class VacationSteadyState(_Measures):
     mean_waiting_time: Value
 
 
-class VacationTransient(_Measures):
+class VacationTransient(_Measures, Curves):
     """The measures over time. `error` estimates the error of a probability."""
 
     __slots__ = ()
@@ -160,19 +161,20 @@ class VacationSystem(Model):
 
     def steady_state(self) -> VacationSteadyState:
         """The long-run measures, each with a relative error of a few ulps a level."""
-        if self._sweep is ONE_POINT:
+        if self._sweep is ONE_POINT and not on_cuda.get():
             values = kernels.vacation_sweep.one_steady_state.compiled(*self._values)
             if values[0] >= 0.0:
                 result = _new(VacationSteadyState)
                 result._values = values
                 return result
-        fields = self._evaluate(_steady_states, nanoseconds=self._cost(), fields=10)
+        fields = self._evaluate(_steady_states, nanoseconds=self._cost(), fields=10, cuda=True)
         return VacationSteadyState(*map(unwrap, fields))
 
     def mttf(self) -> Value:
         """The mean time from new until the system first goes down."""
         sweep = kernels.vacation_sweep
-        if self._sweep is ONE_POINT and (time := sweep.one_mttf.compiled(*self._values)) >= 0.0:
+        quick = self._sweep is ONE_POINT and not on_cuda.get()
+        if quick and (time := sweep.one_mttf.compiled(*self._values)) >= 0.0:
             return time
         solve = with_fallback(sweep.ordinary_mttfs, sweep.wide_mttfs)
         return unwrap(self._evaluate(solve, nanoseconds=self._cost())[0])
@@ -308,13 +310,16 @@ class VacationSystem(Model):
         arguments = (*self._values, *prices)
         cost = 10 * self._cost()  # small chunks keep `fields` in cache
         return unwrap(
-            evaluate(solve, arguments, check.shape, nanoseconds=cost, invalid=check.invalid)[0]
+            evaluate(
+                solve, arguments, check.shape, nanoseconds=cost, invalid=check.invalid, cuda=True
+            )[0]
         )
 
 
 def _steady_states(columns: tuple[Array, ...], out: Array) -> None:
     sweep = kernels.vacation_sweep
-    with_fallback(sweep.ordinary_steady_states, sweep.wide_steady_states)(columns, out)
+    ordinary = kernel_for(sweep.ordinary_steady_states, "columns", "ordinary_steady_states")
+    with_fallback(ordinary, sweep.wide_steady_states)(columns, out)
 
 
 def _charge(price: Value, rate: Value) -> Value:

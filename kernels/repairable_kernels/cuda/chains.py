@@ -1,0 +1,42 @@
+"""Elimination for many small chains of one structure, such as a sweep of small-block QBDs."""
+
+import math
+from typing import Any
+
+from repairable_kernels.cuda.backend import batches, empty, launch, upload
+from repairable_kernels.elimination import Factors, Plan, factorise
+from repairable_kernels.stationary import SAFE, substitute
+
+
+def stationary_at(i: int, arguments: Any) -> None:
+    structure, rates, counted, entries, scratch, out = arguments
+    plan, weights = Plan(*structure), out[:, i]
+    factors = Factors(
+        entries[:, i], scratch[0, :, i], scratch[1, :, i], scratch[2, :, i], scratch[3, :, i]
+    )
+    for state in range(counted.size):
+        factors.row[state] = 0.0
+    factorise(plan, rates[:, i], 0.0, 0.0, factors)
+    share = substitute(plan, factors, 0.0, 0.0, counted, 0.0, weights)
+    smallest = shortest = lightest = heaviest = 1.0
+    for p in range(plan.columns.size):
+        smallest = min(smallest, entries[p, i])
+    for state in range(counted.size - 1):
+        shortest = min(shortest, factors.sojourn[state])
+        lightest, heaviest = min(lightest, weights[state]), heaviest + weights[state]
+    in_range = smallest * min(shortest, lightest) > SAFE and heaviest < 1.0 / SAFE
+    for state in range(counted.size):
+        weights[state] = weights[state] * share if in_range else math.nan
+
+
+def stationary(plan: Plan, rates: Any, counted: Any, out: Any) -> None:
+    """As the CPU kernel, but a point whose weights leave the range of doubles gets NaN."""
+    size, structure, flags = len(counted), tuple(map(upload, plan)), upload(counted)
+    for part in batches(out.shape[1], 8 * (len(rates) + len(plan.columns) + 5 * size)):
+        count = part.stop - part.start
+        result, scratch = (
+            empty((size, count)),
+            (empty((len(plan.columns), count)), empty((4, size, count))),
+        )
+        launch(stationary_at, count, structure, upload(rates[:, part]), flags, *scratch, result)
+        out[:, part] = result.copy_to_host()

@@ -1,0 +1,1 @@
+"""Labelled sweeps over a grid, in memory or on disk, here or on Dask workers."""

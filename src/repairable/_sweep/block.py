@@ -1,0 +1,79 @@
+"""Calling the user's function on one block of the grid, and naming what it returns."""
+
+import time
+from collections.abc import Callable, Mapping
+from contextvars import copy_context
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from repairable import _target, _warnings
+from repairable._grid import Array, Shape
+from repairable._results import Result
+from repairable._threads import thread_limit
+
+
+class Block(NamedTuple):
+    """Each variable has the block's shape, or 1 along an axis it ignores, then its own axes."""
+
+    variables: dict[str, Array]
+    times: Array | None  # of a transient result
+    seconds: float
+    warnings: list[Warning]
+
+
+def _flatten(value: Any, prefix: str) -> dict[str, Any]:
+    fields = value.to_dict() if isinstance(value, Result) else value
+    if hasattr(fields, "_asdict"):
+        fields = fields._asdict()
+    if not isinstance(fields, Mapping):
+        if isinstance(fields, tuple):
+            raise TypeError("f returned a tuple: it must return a result, a dict or one array")
+        return {prefix or "value": fields}
+    parts = (_flatten(x, f"{prefix}_{name}" if prefix else str(name)) for name, x in fields.items())
+    return {name: x for part in parts for name, x in part.items()}
+
+
+def _aligned(name: str, value: Any, block: Shape) -> Array:
+    array, axes = np.asarray(value), len(block)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"f returned {name} of type {type(value).__name__}: it must be numbers")
+    if array.ndim == 0:
+        return array.reshape((1,) * axes)
+    lead, rest = array.shape[:axes], array.shape[axes:]
+    if (
+        axes > 1
+        and len(rest) == axes
+        and all(a * b in (1, n) and 1 in (a, b) for a, b, n in zip(lead, rest, block))
+    ):
+        # An axis was passed as the times, whose shape a model appends to its own.
+        return array.reshape([a * b for a, b in zip(lead, rest)])
+    if len(lead) < axes or any(length not in (1, n) for length, n in zip(lead, block)):
+        raise ValueError(
+            f"f returned {name} of shape {array.shape} for arguments that broadcast to {block}: "
+            "its leading axes must be those of its arguments"
+        )
+    return array
+
+
+def compute(f: Callable[..., Any], axes: Mapping[str, Array]) -> Block:
+    started = time.perf_counter()
+    result = f(**dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij", sparse=True))))
+    block = tuple(map(len, axes.values()))
+    variables = {name: _aligned(name, x, block) for name, x in _flatten(result, "").items()}
+    if not variables:
+        raise ValueError("f returned no values")
+    return Block(variables, getattr(result, "_t", None), time.perf_counter() - started, [])
+
+
+def compute_on_worker(f: Callable[..., Any], axes: Mapping[str, Array], target: str) -> Block:
+    """Dask already runs a task on each of a worker's threads, so a task takes no more."""
+
+    def run() -> Block:
+        raised: list[Warning] = []
+        thread_limit.set(1)
+        _warnings.collected.set(raised)
+        with _target.target(target):
+            return compute(f, axes)._replace(warnings=raised)
+
+    return copy_context().run(run)

@@ -1,0 +1,46 @@
+"""The names, axes and shapes of a sweep's variables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from repairable._grid import Array, Shape
+from repairable._sweep.block import Block
+
+
+class Layout:
+    """As a first block shows it; every other block must agree."""
+
+    def __init__(self, axes: Mapping[str, Array], first: Block) -> None:
+        self.axes, self.shape = axes, tuple(map(len, axes.values()))
+        self.own_shapes = self._own_shapes(first)
+        self.dtypes = {name: x.dtype for name, x in first.variables.items()}
+        self.coordinates: dict[str, Any] = dict(axes)
+        self.dimensions: dict[str, tuple[str, ...]] = {}
+        for name, own in self.own_shapes.items():
+            extra = [f"{name}_dim_{i}" for i in range(len(own))]
+            if (
+                len(own) == 1
+                and first.times is not None
+                and first.times.shape == own
+                and "t" not in axes
+            ):
+                extra, self.coordinates["t"] = ["t"], first.times
+            self.dimensions[name] = (*axes, *extra)
+        if clash := self.coordinates.keys() & self.own_shapes.keys():
+            raise ValueError(f"{min(clash)!r} names both an axis and a value of f: rename the axis")
+
+    def _own_shapes(self, block: Block) -> dict[str, Shape]:
+        return {name: x.shape[len(self.axes) :] for name, x in block.variables.items()}
+
+    @property
+    def bytes_a_point(self) -> int:
+        return max(8, 8 * sum(int(np.prod(own)) for own in self.own_shapes.values()))
+
+    def check(self, block: Block) -> None:
+        if (found := self._own_shapes(block)) != self.own_shapes:
+            raise ValueError(
+                f"f must return the same names and trailing shapes for every part of the grid, "
+                f"but gave {self.own_shapes} and then {found}"
+            )

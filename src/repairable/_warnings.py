@@ -1,0 +1,27 @@
+"""The package's warnings."""
+
+import sys
+import warnings
+from contextvars import ContextVar
+
+# While set, warnings are collected here, for a worker to send back with its result.
+collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
+
+
+class AccuracyWarning(UserWarning):
+    """A result may miss the tolerance that was asked for. The message gives its error."""
+
+
+class TargetWarning(UserWarning):
+    """A call under `target("cuda")` ran on the CPU."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn at the first line outside this package."""
+    if (pending := collected.get()) is not None:
+        pending.append(category(message))
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "repairable":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
