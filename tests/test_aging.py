@@ -158,3 +158,21 @@ def test_sweeps_equal_their_points():
 def test_bad_input(changes):
     with pytest.raises(ValueError, match=next(iter(changes))):
         rp.AgingFacilitySystem(**{**PAPER, **changes})
+
+
+def test_infinite_rates():
+    model = rp.AgingFacilitySystem(**PAPER)
+    quick = model.replace(repair_rate=inf)
+    close([quick.steady_state().availability, quick.mean_busy_period()], [1, 0], rtol=0, atol=1e-50)
+    mended = model.replace(facility_repair_rate=inf, life_ratio=1)
+    unfailing = model.replace(facility_failure_rate=0).steady_state().availability
+    close(
+        [mended.steady_state().availability, mended.transient(1e6).availability],
+        unfailing,
+        rtol=1e-9,
+        atol=0,
+    )
+    assert model.replace(facility_repair_rate=inf).steady_state().facility_failure_frequency == inf
+    useless = model.replace(facility_failure_rate=inf, life_ratio=1, repair_ratio=1)
+    assert (useless.steady_state().availability, useless.mean_busy_period()) == (0, inf)
+    assert model.replace(facility_repair_rate=1e9).simulate(1000, 100, 1).availability < 1

@@ -125,6 +125,18 @@ def test_sweeps_with_rates_that_vanish_at_some_points():
     assert chain.replace(lam=[]).stationary().shape[:2] == (3, 0)
 
 
+def test_the_order_of_states_does_not_depend_on_the_rates():
+    def shocks(broken, shock):
+        yield 4, shock
+        yield min(broken + 1, 4), 1
+        yield max(broken - 1, 0), 5
+
+    for shock in (0, 1, [0] * 20 + [1]):
+        assert rp.Chain.from_rule(2, shocks, shock=shock).states == [2, 0, 1, 3, 4]
+    mixed = rp.Chain.from_rule("new", lambda state: [(None, 1), ((1, 2), 1), ("new", 1)])
+    assert mixed.states == ["new", (1, 2), None]
+
+
 def test_a_mean_needs_no_memory_for_the_distributions():
     rp.set_threads(2)
     rp.Chain.from_rule(0, textbook, n=20, lam=[1, 2], mu=3).mean(float)

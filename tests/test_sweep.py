@@ -66,7 +66,7 @@ def test_many_chunks_of_fields_that_f_keeps_or_rearranges(monkeypatch):
 
 @pytest.mark.parametrize("stored", [False, True])
 def test_every_kind_of_value(stored, tmp_path):
-    folders = (tmp_path / str(i) for i in range(9))
+    folders = (tmp_path / str(i) for i in range(20))
 
     def sweep(f, **axes):
         return rp.sweep(f, axes, store=next(folders) if stored else None)
@@ -79,6 +79,11 @@ def test_every_kind_of_value(stored, tmp_path):
     assert curves.availability.sel(n=12, t=5) == plant().transient(5).availability
     along = sweep(lambda n, t: plant(n=n).reliability(t), n=[11, 12], t=np.linspace(0, 5, 21))
     close(along.value, plant(n=[11, 12]).reliability(np.linspace(0, 5, 21)), rtol=1e-12, atol=0)
+    across = sweep(lambda t, n: plant(n=n).reliability(t), t=[0, 1, 5], n=[11, 12])
+    close(across.value.T, plant(n=[11, 12]).reliability([0, 1, 5]), rtol=1e-12, atol=0)
+    if stored:
+        with pytest.raises(ValueError, match="cannot name a variable"):
+            sweep(lambda x: {"cost/h": x}, x=[1])
     policies = sweep(
         lambda cost: TABLE.replace(replacement_cost=cost).optimal_policy(12), cost=[4e3, 4e4]
     )

@@ -265,3 +265,48 @@ def test_bad_durations(repair, error, message):
 def test_bad_phase_types(initial, generator, message):
     with pytest.raises(ValueError, match=message):
         rp.PhaseType(initial, generator)
+
+
+@pytest.mark.parametrize(
+    "repair",
+    [
+        stats.fisk(1.1),
+        stats.fisk(2),
+        stats.fisk(1),
+        stats.mielke(2, 1.5),
+        stats.gamma(0.005, scale=200),
+        stats.gamma(0.0005),
+        stats.truncnorm(-25 / 11, inf, loc=25, scale=11),
+        stats.lognorm(6),
+        rp.PhaseType(np.eye(100)[0], np.eye(100, k=1) - np.eye(100)),
+    ],
+)
+def test_awkward_laws_keep_their_means(repair):
+    mean = np.nan_to_num(repair.mean(), nan=1e99, posinf=1e99)
+    alone = system([0, 0, 0.05], [1, 1, repair]).steady_state()
+    close(alone.unavailability, mean / (20 + mean), rtol=1e-11, atol=0)
+    close(
+        system([0.05, 0, 0], [repair, 1, 1]).steady_state().states["100"],
+        mean / (20 + mean),
+        rtol=1e-11,
+        atol=0,
+    )
+
+
+def test_long_lives_and_short_repairs_at_all_times():
+    t, repairs = np.array([1e-40, 0.01, 1, 10, 1e6, 1e308]), [(2, 1), (3, 1.5), (2, 1)]
+    general, chain = (
+        system([1e-5] * 3, [form(*x) for x in repairs]) for form in (disguised, erlang)
+    )
+    curves, exact = general.transient(t), chain.transient(np.minimum(t, 1e9))
+    close(curves.unavailability, exact.unavailability, rtol=1e-6, atol=0)
+    close(curves.renewal_frequency, exact.renewal_frequency, rtol=0, atol=1e-14)
+    close(general.reliability(t[[0, -1]]), [1, 0], rtol=0, atol=1e-11)
+
+
+def test_a_sweep_over_erlang_stages_is_phase_type():
+    swept = system(RATES, [stats.gamma([1, 3]), stats.expon(), stats.expon()])
+    one = system(RATES, [disguised(1, 1), stats.expon(), stats.expon()])
+    close(
+        swept.transient(5, "ode").availability[0], one.transient(5).availability, rtol=0, atol=1e-10
+    )

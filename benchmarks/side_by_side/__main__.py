@@ -13,6 +13,7 @@ GROUPS = [
     "general_times",
     "own_models",
     "sweeps",
+    "scaling",
     "start_up",
 ]
 

@@ -30,7 +30,7 @@ from repairable_kernels.jit import (
 )
 from repairable_kernels.numbers.lanes import WIDTH, power_of_two, reciprocal
 from repairable_kernels.numbers.storage import aligned, get, put
-from repairable_kernels.resolvent import is_accurate
+from repairable_kernels.resolvent import error_unit, is_accurate
 
 FIELDS = 6
 
@@ -94,7 +94,7 @@ def record_start(point: Numbers, fields: Out) -> None:
 def record(point: Numbers, field: int, value: float, error: float, tol: float, fields: Out) -> bool:
     """Store a field, raise the error that follows the fields, and say whether it is accurate."""
     is_frequency = field % 3 == 2
-    unit = frequency_unit(point) if is_frequency else 1.0
+    unit = error_unit(frequency_unit(point), value, error) if is_frequency else 1.0
     fields[field] = max(0.0, value if is_frequency else min(value, 1.0))
     fields[FIELDS] = max(fields[FIELDS], error / unit)
     return is_accurate(value, error, unit, field == 1, tol)

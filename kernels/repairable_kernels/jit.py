@@ -90,11 +90,16 @@ class kernel:
     @cached_property
     def compiled(self) -> Any:
         if numba.config.DISABLE_JIT:
-            return np.errstate(all="ignore")(self._function)
+            return self._interpreted
         dispatcher: Any = public(self._function)
         dispatcher.compile(_argument_types(self._function))
         dispatcher.disable_compile()
         return dispatcher
+
+    def _interpreted(self, *arguments: Any) -> Any:
+        """With NumPy's floats, which divide by zero as compiled code does."""
+        with np.errstate(all="ignore"):
+            return self._function(*(np.float64(x) if type(x) is float else x for x in arguments))
 
     def __call__(self, *arguments: Any) -> Any:
         return self.compiled(*arguments)

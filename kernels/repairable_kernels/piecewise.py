@@ -46,7 +46,7 @@ class Family(NamedTuple):
     right_edges: Floats
     series: Floats2
     bounded: Floats  # 1 where the support ends at the last edge
-    beyond: Floats  # the part of the mean that lies past the last edge
+    beyond: Floats  # the mean, less the integral of the panels
 
 
 class Durations(NamedTuple):

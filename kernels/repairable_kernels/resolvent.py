@@ -33,7 +33,7 @@ class Problems(NamedTuple):
     """Chains of one structure, a row each; an array with one row serves them all.
 
     Field f is the sum of weight * probability over the entries field_start[f]:field_start[f + 1].
-    Its error is measured in units of its `scale`.
+    Its error is measured in units of its `scale`, or of its value if that is larger.
     """
 
     rates: Floats2
@@ -128,6 +128,11 @@ def field_of(solver: Solver, field: int, values: Floats, like: Number) -> Number
     for p in range(solver.field_start[field], solver.field_start[field + 1]):
         total = total + get(values, solver.field_state[p], like) * solver.weights[p]
     return total
+
+
+@inline
+def error_unit(scale: float, value: float, error: float) -> float:
+    return abs(value) if scale < abs(value) and error < 1e-3 * abs(value) else scale
 
 
 @inline

@@ -22,6 +22,7 @@ from repairable_kernels.numbers.lanes import WIDTH, lane_sum, reciprocal, splat,
 from repairable_kernels.resolvent import (
     Problems,
     Solver,
+    error_unit,
     fastest_rate,
     field_of,
     new_space,
@@ -72,7 +73,8 @@ def _invert(
         error = error_of(
             values[field], sums[field, 0], sums[field, 1], sums[field, 2], sums[field, 3]
         )
-        worst = max(worst, error / (scale[field] * (t if integrate else 1.0)))
+        unit = error_unit(scale[field] * (t if integrate else 1.0), values[field], error)
+        worst = max(worst, error / unit)
     return worst
 
 

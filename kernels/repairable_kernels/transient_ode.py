@@ -90,7 +90,8 @@ def _step(run: _Run, h: float) -> tuple[float, float]:
     for i in range(run.state.size):
         run.stepped[i] /= mass
     for field in range(run.scale.size):
-        total = max(total, abs(field_of(solver, field, run.change, 0.0)) / run.scale[field])
+        unit = max(run.scale[field], abs(field_of(solver, field, run.stepped, 0.0)))
+        total = max(total, abs(field_of(solver, field, run.change, 0.0)) / unit)
         if run.integrate:
             integral = field_of(solver, field, solver.solution, zero()) * (
                 weights * reciprocal(nodes)

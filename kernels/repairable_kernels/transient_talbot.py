@@ -21,6 +21,7 @@ from repairable_kernels.numbers.storage import aligned, put
 from repairable_kernels.resolvent import (
     Problems,
     Solver,
+    error_unit,
     fastest_rate,
     field_of,
     is_accurate,
@@ -79,7 +80,9 @@ def by_talbot(
                 for field in range(fields):
                     value, error = value_and_error(exponentials, samples, next_samples, field)
                     error = max(error, shed[field])
-                    unit = scale[field] * (times[i] if problems.integrate else 1.0)
+                    unit = error_unit(
+                        scale[field] * (times[i] if problems.integrate else 1.0), value, error
+                    )
                     values[point, i, field], worst = value, max(worst, error / unit)
                     accurate &= is_accurate(value, error, unit, problems.relative[field], tol)
                 errors[point, i], pending[point, i] = worst, not accurate

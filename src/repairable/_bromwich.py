@@ -25,6 +25,7 @@ def invert(
     persist, every octave from there on is visited, and starts with the samples the last needed.
     """
     values, errors = np.empty((2, fields, len(times)))
+    times = np.clip(times, 1e-290, 1e290)
     octave = np.ceil(np.log2(times)).astype(int)
     watched = range(int(np.log2(period)) + 3, octave.max()) if period < np.inf else range(0)
     count, unseen = _FIRST_SAMPLES, np.zeros((fields, 1))

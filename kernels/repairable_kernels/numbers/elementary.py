@@ -43,6 +43,7 @@ def complex_exp(z: Number) -> Number:
     """For imaginary parts up to about 1e6."""
     half_turns = floor(fma(z.imag, 1 / math.pi, 0.5))
     angle = fma(half_turns, -_PI[1], fma(half_turns, -_PI[0], z.imag))
+    angle = minimum(2.0, maximum(-2.0, angle))  # past the range, so that a size of 0 still gives 0
     size = exp(z.real) * (1.0 - 2.0 * half_turns + 4.0 * floor(0.5 * half_turns))
     square = angle * angle
     return Complex(size * polynomial(_COS, square), size * angle * polynomial(_SIN, square))

@@ -41,7 +41,7 @@ class Rule(Source):
             name: float(x) if isinstance(x, np.floating) else x for name, x in params.items()
         } | self.swept
         self.shape = broadcast_shape({name: x.shape for name, x in self.swept.items()})
-        self._states: list[Hashable] = []
+        self._states: list[Any] = []
         self._index: dict[Hashable, int] = {}
         self._add(start)
         # For each state, each yielded successor and its row in the table of rates, or -1.
@@ -51,7 +51,7 @@ class Rule(Source):
         self._fixed_rates: list[float] = []
         self._explore()
         self.size = len(self._states)
-        source, target = np.array(self._source, np.intp), np.array(self._target, np.intp)
+        source, target = self._renumber()
         self._graph = Graph(self.size, source, target).keep(target >= 0)
         self._table = np.array(self._fixed_rates)[:, None]
         if self.swept and math.prod(self.shape) * len(source) <= _CHECK_EARLY_UP_TO:
@@ -94,6 +94,22 @@ class Rule(Source):
                 )
         return index
 
+    def _renumber(self) -> tuple[Array, Array]:
+        """Sort the states after the start, so that their order does not depend on any rate."""
+        found, rest = self._states, range(1, self.size)
+        try:
+            order = sorted(rest, key=found.__getitem__)
+            ordered = all(found[i] < found[j] for i, j in zip(order, order[1:]))
+        except TypeError:
+            ordered = False
+        order = [0, *(order if ordered else sorted(rest, key=lambda i: repr(found[i])))]
+        self._states, self._moves = [found[i] for i in order], [self._moves[i] for i in order]
+        self._index = {state: i for i, state in enumerate(self._states)}
+        number = np.append(np.argsort(order), -1)
+        source, target = number[self._source], number[self._target]
+        self._source, self._target = source.tolist(), target.tolist()
+        return source, target
+
     def _params_at(self, chunk: Chunk) -> dict[str, Any]:
         return self.params | {name: chunk.take(x) for name, x in self.swept.items()}
 
@@ -106,7 +122,8 @@ class Rule(Source):
             raise type(error)(
                 f"the rule failed in state {state!r}: {error}. "
                 f"Swept parameters ({', '.join(self.swept)}) are arrays there, so they may only "
-                "enter rates, through NumPy: not `if`, `min` or a state"
+                "enter rates, through NumPy: not `if`, `min` or a state. To vary the states, "
+                "build a chain for each value"
             ) from error
         try:
             return [(successor, rate) for successor, rate in moves]

@@ -40,7 +40,13 @@ def start(source: Source, given: Any) -> Array:
 def target(source: Source, given: Any) -> Array:
     """A mask over the states."""
     if callable(given):
-        return np.array([bool(given(state)) for state in source.states])
+        answers = [given(state) for state in source.states]
+        for state, answer in zip(source.states, answers):
+            if answer is None or shape_of(answer):
+                raise TypeError(
+                    f"target({state!r}) = {reprlib.repr(answer)}: must be True or False"
+                )
+        return np.array(answers, bool)
     if isinstance(given, set | frozenset):
         indices = [_index(source, state) for state in given]
     else:
@@ -79,4 +85,4 @@ def _as_number(value: Any) -> Any:
     if isinstance(value, int | float):
         return float(value)
     array = np.asarray(value)
-    return array.astype(float) if array.dtype == bool else array
+    return array.astype(float) if array.dtype == bool else value

@@ -92,7 +92,9 @@ class Timeline:
         if self._missed and failure is None:
             worst = max(self._missed)
             advice = (
-                'method="auto" may do better' if self.method != "auto" else "no method does better"
+                'method="auto" may do better'
+                if self.method != "auto"
+                else "a larger tol accepts that"
             )
             goal = (
                 f"tol = {self.tol:g}" if worst > self.tol else "relative accuracy in small values"

@@ -139,7 +139,9 @@ def _split(name: str, given: Any, check: Checker) -> tuple[laws.Law, Any, Any]:
         loc, scale = np.asarray(values["loc"], float), np.asarray(values["scale"], float)
         low = law.low.reshape(law.shape)
         with np.errstate(invalid="ignore"):
-            return law, np.where(low == 0, loc, loc + scale * low), scale
+            least = np.where(low == 0, loc, loc + scale * low)
+        # A truncation at 0 is rounded on its way through the standard variable.
+        return law, np.where(abs(least) < 1e-15 * abs(loc), 0.0, least), scale
     if hasattr(given, "ccdf"):
         variable = laws.RandomVariable(given)
         return variable, variable.low.reshape(variable.shape), 1.0

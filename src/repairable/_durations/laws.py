@@ -71,10 +71,15 @@ class Phased(Law):
         )
 
     def sf(self, x: Array, member: Array) -> Array:
-        return chances(*self.phases(member), x)[0]
+        return self._chances(x, member)[0]
 
     def cdf(self, x: Array, member: Array) -> Array:
-        return chances(*self.phases(member), x)[1]
+        return self._chances(x, member)[1]
+
+    def _chances(self, x: Array, member: Array) -> tuple[Array, Array]:
+        if len(self.initial) == 1:
+            return chances(self.initial[0], self.generator[0], x + 0.0 * member)
+        return chances(*self.phases(member), x)
 
     def mean(self, member: Array) -> Array:
         return np.ravel(self.given.mean())[member]
@@ -138,11 +143,11 @@ class Frozen(Law):
     def phases(self, member: Array) -> tuple[Array, Array] | None:
         if self.name not in ("expon", "gamma", "erlang"):
             return None
-        stages = np.unique(self.parameters[0][member]) if self.parameters else [1]
-        if len(stages) != 1 or stages[0] % 1 or stages[0] > _MOST_ERLANG_STAGES:
+        stages = self.parameters[0][member] if self.parameters else np.ones(1)
+        if (stages % 1).any() or stages.max() > _MOST_ERLANG_STAGES:
             return None
-        size = int(stages[0])
-        return np.eye(1, size), (np.eye(size, k=1) - np.eye(size))[None]
+        size = int(stages.max())
+        return np.eye(size)[size - stages.astype(int)], (np.eye(size, k=1) - np.eye(size))[None]
 
 
 class RandomVariable(Law):

@@ -82,18 +82,21 @@ def chances(initial: Array, generator: Array, x: Array) -> tuple[Array, Array]:
     jumps[..., :size, :size], jumps[..., :size, size] = generator, exit_rates(generator)
     jumps = np.maximum(jumps / fastest[..., None, None] + np.eye(size + 1), 0.0)
     with np.errstate(over="ignore"):
-        mean = np.clip(fastest * x, 0, 1e300)
-    squarings = np.maximum(np.frexp(mean)[1] + 1, 0)
-    step = jumps * np.ldexp(mean, -squarings)[..., None, None]
-    power = np.eye(size + 1)
-    for k in range(15 + min(size, 20), 0, -1):
-        power = np.eye(size + 1) + step @ power / k
-    power /= power.sum(axis=-1, keepdims=True)
-    for done in range(np.max(squarings, initial=0)):
-        more = (squarings > done) & power[..., :size, :size].any(axis=(-2, -1))
-        if not more.any():
-            break
-        squared = power[more] @ power[more]
-        power[more] = squared / squared.sum(axis=-1, keepdims=True)
-    p = (initial[..., None] * power[..., :size, :]).sum(axis=-2)
-    return p[..., :size].sum(axis=-1), p[..., size]
+        steps = np.clip(fastest * x, 0, 1e300)
+    whole = np.floor(steps)
+
+    def after(rows: Array, time: Any) -> Array:
+        """`rows` of distributions, at most one mean step later."""
+        moved = rows
+        for k in range(20 + min(size, 20), 0, -1):
+            moved = rows + moved @ jumps * (time / k)
+        return moved / moved.sum(axis=-1, keepdims=True)
+
+    start = np.concatenate([initial, 0 * initial[..., :1]], axis=-1)[..., None, :]
+    p, power = after(start, (steps - whole)[..., None, None]), after(np.eye(size + 1), 1.0)
+    while whole.any():
+        last = not power[..., :size, :size].any()
+        p = np.where(((whole % 2 == 1) | (last & (whole > 0)))[..., None, None], p @ power, p)
+        whole, power = np.floor(whole / 2) * (not last), power @ power
+        power /= power.sum(axis=-1, keepdims=True)
+    return p[..., 0, :size].sum(axis=-1), p[..., 0, size]

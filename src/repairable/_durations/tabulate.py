@@ -19,6 +19,10 @@ def tabulate(law: Law, members: Array) -> Any:
     """The `Family` of the given members, in their order."""
     count, longest = len(members), np.broadcast_to(law.longest(members), members.shape)
     typical = np.broadcast_to(law.typical(members), members.shape)
+    # The median of a very skewed law can lie far below all that makes up its mean.
+    if (skewed := law.sf(typical * 2.0**20, members) > 1e-3).any():
+        mean = np.where(skewed, law.mean(members), 0.0)
+        typical = np.maximum(typical, np.where(mean < np.inf, 1e-6 * mean, 0.0))
     typical = np.where(longest < 64 * typical, longest, typical)
     owner, left, right, cut_short = _first_panels(law, members, typical, longest)
     pieces = kernels.piecewise
@@ -55,7 +59,7 @@ def tabulate(law: Law, members: Array) -> Any:
     if cut_short.any():
         areas = width * (series[:, ::2] @ (1 / (1 - np.arange(0, pieces.TERMS, 2) ** 2)))
         rest = np.broadcast_to(law.mean(members), count) - np.bincount(owner, areas, count)
-        beyond[cut_short] = np.maximum(rest, 0)[cut_short]
+        beyond[cut_short] = rest[cut_short]
     start = np.searchsorted(owner[order], np.arange(count + 1))
     return pieces.Family(start, right[order], series[order], 1.0 * (longest < np.inf), beyond)
 
@@ -73,12 +77,12 @@ def _first_panels(law: Law, members: Array, typical: Array, longest: Array) -> t
             break
     left = np.c_[np.zeros(len(members)), right[:, :-1]]
     used = np.c_[typical > 0, matters[:, :-1]]
-    return (
-        used.nonzero()[0],
-        left[used],
-        right[used],
-        matters[:, -1] & (remains[:, -1] * reach[-1] > 1e-18),
+    too_long = matters[:, -1] & (remains[:, -1] * reach[-1] > 1e-18)
+    # A tail computed as 1 - cdf rounds to 0 while it still adds to the mean.
+    rounded = (used & (remains < 1e-14) & (remains * reach > 1e-13)).any(axis=1) & (
+        longest == np.inf
     )
+    return used.nonzero()[0], left[used], right[used], too_long | rounded
 
 
 def _split(owner: Array, left: Array, right: Array) -> tuple[Array, ...]:

@@ -47,7 +47,8 @@ def _aligned(name: str, value: Any, block: Shape) -> Array:
         and all(a * b in (1, n) and 1 in (a, b) for a, b, n in zip(lead, rest, block))
     ):
         # An axis was passed as the times, whose shape a model appends to its own.
-        return array.reshape([a * b for a, b in zip(lead, rest)])
+        paired = array.transpose(np.arange(2 * axes).reshape(2, -1).T.ravel())
+        return paired.reshape([a * b for a, b in zip(lead, rest)])
     if len(lead) < axes or any(length not in (1, n) for length, n in zip(lead, block)):
         raise ValueError(
             f"f returned {name} of shape {array.shape} for arguments that broadcast to {block}: "

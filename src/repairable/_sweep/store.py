@@ -31,6 +31,9 @@ def is_vacant(path: Path) -> bool:
 def create(path: Path, layout: Layout, block: Shape) -> None:
     """The store is made beside `path` and renamed, so it exists whole or not at all."""
     zarr = optional("zarr", "sweep")
+    for name in (*layout.axes, *layout.own_shapes):
+        if not name or name[0] == "." or set(name) & set("/\\"):
+            raise ValueError(f"{name!r} cannot name a variable in a store, where it is a folder")
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
     try:

@@ -8,27 +8,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-import repairable_kernels as kernels
 from repairable import _checks, _simulation
 from repairable._checks import Checker, as_float, largest
 from repairable._grid import Array, allocate, broadcast_shape, evaluate, full, unwrap
 from repairable._late import late
 from repairable._results import Curves, Result, Value
-from repairable._target import ran_on_cpu
 from repairable.models._base import Model
 from repairable.models._deteriorating import DeterioratingSystem
-from repairable.models._markov import by_group, finite_rates, starting_in
+from repairable.models._markov import finite_rates, starting_in
 
 if TYPE_CHECKING:
     from repairable._chain import time_domain
     from repairable.models import _aging_chains as chains
+    from repairable.models import _aging_waits as waits
 else:
     time_domain = late("repairable._chain.time_domain")
     chains = late("repairable.models._aging_chains")
-
-_MOST_CYCLES_TO_WEAR_OUT = 1e9
-# Conditioning on a rare event magnifies what a truncation leaves out.
-_CONDITIONAL_CHANCE = 1e-32
+    waits = late("repairable.models._aging_waits")
 
 
 class AgingFacilitySteadyState(Result):
@@ -120,6 +116,10 @@ class AgingFacilitySystem(Model):
 
         def unpack(columns: tuple[Array, ...], out: Array) -> None:
             n, k, lam, mu, alpha, beta, a, b, *rest = full(columns, out.shape[1])
+            # Instant repairs leave the facility no time to fail, and do not lengthen. A facility
+            # that fails at once is like one that has worn out.
+            alpha = np.where(mu == inf, 0.0, alpha)
+            a, b = np.where(alpha == inf, np.maximum(a, 2.0), a), np.where(beta == inf, 1.0, b)
             lam, mu, alpha, beta = finite_rates((lam, mu, alpha, beta))
             solve(out, chains.Points(n, k, lam, mu, alpha, beta, a, b), *rest)
 
@@ -149,7 +149,10 @@ class AgingFacilitySystem(Model):
         return AgingFacilitySteadyState(*map(unwrap, self._long_run()[:6]))
 
     def _long_run(self) -> Array:
-        return self._sweep_points(_steady_state, fields=8, nanoseconds=1e5)
+        values = self._sweep_points(chains.steady_state, fields=8, nanoseconds=1e5)
+        worn_out = (values[7] == 1) & (self.facility_repair_rate == inf)
+        values[2:6:3] = np.where(worn_out & (values[2:6:3] > 0), inf, values[2:6:3])
+        return values
 
     def facility_policy(
         self,
@@ -205,25 +208,7 @@ class AgingFacilitySystem(Model):
         As many cycles are kept as `tol` needs, and `error` includes what that leaves out.
         """
         with time_domain.Timeline(t, method, tol) as timeline:
-
-            def solve(out: Array, points: "chains.Points", last: Array) -> None:
-                chance = 1e-3 * min(timeline.tol, 1e-9)
-                count, replaced, truncation = points.cycles_needed(
-                    last, timeline.last, chance, lump=True
-                )
-                left = np.ones(len(count), bool)
-                if method in ("auto", "talbot") and not replaced.all():
-                    left = (
-                        chains.transient_unreplaced(timeline, points, count, out) | replaced[:, 0]
-                    )
-                    out[6] += truncation.reshape(-1, *(1,) * len(timeline.shape))
-                if left.any():
-                    ran_on_cpu(f"the transient of {left.sum()} point(s), by the general solver,")
-                    part, some = out[:, left], chains.Points(*(x[left] for x in points))
-                    solver = partial(chains.transient, timeline)
-                    _by_chain(part, some, (count[left], replaced[left]), solver, truncation[left])
-                    out[:, left] = part
-
+            solve = partial(chains.transient, timeline)
             fields = self._sweep_points(
                 solve, fields=7, each=timeline.shape, cuda=True, nanoseconds=self._cost(timeline)
             )
@@ -253,7 +238,7 @@ class AgingFacilitySystem(Model):
                 return table
 
             def solve(out: Array, points: "chains.Points", last: Array) -> None:
-                _by_chain(
+                chains.by_chain(
                     out,
                     points,
                     points.cycles_needed(last, timeline.last, 1e-12, lump=False)[:2],
@@ -272,13 +257,15 @@ class AgingFacilitySystem(Model):
         check = self._checker()
         horizon = check.positive("horizon", horizon)
         check.broadcast()
-        n, _, lam, mu, alpha, beta, a, _, last = self._values
+        n, _, lam, mu, alpha, beta, a, b, last = self._values
         last = inf if last is None else last
         with np.errstate(all="ignore"):
             # Late cycles are as short as their repairs, unless a replacement ends them.
             outages = np.where(
                 (a > 1) & (alpha > 0), np.fmin(beta, alpha * as_float(last)), np.fmin(alpha, beta)
             )
+            slowing = np.log1p(beta * horizon * (1 / np.asarray(b) - 1)) / -np.log(b) / horizon
+            outages = np.where(last == inf, np.fmin(outages, slowing), outages)
             events = (
                 2
                 * horizon
@@ -324,7 +311,7 @@ class AgingFacilitySystem(Model):
 
         def solve(out: Array, points: "chains.Points", last: Array) -> None:
             # A facility that is replaced at its first failure never stops the system.
-            _by_chain(out, points, (np.ones(1), (last == 1) & (not facility)), one_group)
+            chains.by_chain(out, points, (np.ones(1), (last == 1) & (not facility)), one_group)
 
         return self._sweep_points(solve, **options)[0]
 
@@ -356,52 +343,24 @@ class AgingFacilitySystem(Model):
         `cycle` broadcasts with the model. Without replacement, a > 1 makes this defective.
         """
         with time_domain.Timeline(x, name="x") as timeline:
-
-            def chance(chain: "chains.Cycles", points: "chains.Points", start: Array) -> Array:
-                return timeline.probability(
-                    chain.graph.stopped_at(chain.idle), chain.rates(points), start, chain.idle
-                )
-
             return self._busy_period(
-                cycle, timeline.last, chance, each=timeline.shape, nanoseconds=self._cost(timeline)
+                cycle, timeline, each=timeline.shape, nanoseconds=self._cost(timeline)
             )
 
     def mean_busy_period(self, cycle: ArrayLike = 1) -> Value:
         """The mean length of a busy period that starts in `cycle`, which may be `inf`."""
-        return self._busy_period(
-            cycle, None, partial(chains.mean_time_to_idle, arrivals=True), nanoseconds=1e5
-        )
+        return self._busy_period(cycle, None, nanoseconds=1e5)
 
     def _busy_period(
-        self, cycle: Any, horizon: float | None, answer: Callable[..., Array], **options: Any
+        self, cycle: Any, timeline: "time_domain.Timeline | None", **options: Any
     ) -> Value:
-        check = self._checker()
+        check, last = self._checker(), self.replace_after
         cycle = check.count("cycle", cycle)
         check.broadcast()
-        if self.replace_after is not None:
+        if last is not None:
             rule = "the facility is replaced before it reaches that cycle"
-            check.require(
-                cycle <= self.replace_after, rule, cycle=cycle, replace_after=self.replace_after
-            )
-
-        def from_one_broken(chain: "chains.Cycles", points: "chains.Points", cycle: Array) -> Array:
-            start = np.zeros((len(cycle), chain.size))
-            if chain.replaced:
-                start[np.arange(len(cycle)), chain.working[cycle[:, 0].astype(int) - 1, 1]] = 1
-            else:
-                start[:, chain.working[0, 1]], points = 1, _aged(points, cycle)
-            return answer(chain, points, start)
-
-        def solve(out: Array, points: "chains.Points", last: Array, cycle: Array) -> None:
-            count, replaced = np.ones_like(last), last < inf
-            if horizon is not None:
-                count, replaced, _ = _aged(points, cycle).cycles_needed(
-                    last - cycle + 1, horizon, 1e-13, lump=True
-                )
-            _by_chain(
-                out, points, (np.where(replaced, last, count), replaced), from_one_broken, cycle
-            )
-
+            check.require(cycle <= last, rule, cycle=cycle, replace_after=last)
+        solve = partial(waits.busy_period, timeline)
         return unwrap(self._sweep_points(solve, cycle, check=check, **options)[0])
 
     def waiting_time_cdf(self, x: ArrayLike, at: ArrayLike) -> Value:
@@ -409,16 +368,12 @@ class AgingFacilitySystem(Model):
 
         The shape is the model's, then that of `x` and `at` broadcast together.
         """
-        waits, starts = _checks.times("x", x), _checks.times("at", at)
-        each = broadcast_shape({"x": waits.shape, "at": starts.shape})
-        waits, starts = np.broadcast_arrays(waits, starts)
-        result = allocate(self.shape + each)
+        lengths, starts = _checks.times("x", x), _checks.times("at", at)
+        result = allocate(self.shape + broadcast_shape({"x": lengths.shape, "at": starts.shape}))
+        lengths, starts = np.broadcast_arrays(lengths, starts)
         for start in np.unique(starts).tolist():
-            with time_domain.Timeline(waits[starts == start], name="x") as timeline:
-                chances = self._wait(
-                    start, timeline.last, partial(_wait_is_over, timeline), timeline.shape
-                )
-                result[..., starts == start] = chances
+            with time_domain.Timeline(lengths[starts == start]) as timeline:
+                result[..., starts == start] = self._wait(start, timeline)
         return unwrap(result)
 
     def mean_waiting_time(self, at: ArrayLike) -> Value:
@@ -426,77 +381,10 @@ class AgingFacilitySystem(Model):
         starts = _checks.times("at", at)
         result = allocate(self.shape + starts.shape)
         for index in np.ndindex(starts.shape):
-            mean = partial(chains.mean_time_to_idle, arrivals=False)
-            result[(..., *index)] = self._wait(float(starts[index]), None, mean, ())
+            result[(..., *index)] = self._wait(float(starts[index]), None)
         return unwrap(result)
 
-    def _wait(
-        self, at: float, horizon: float | None, answer: Callable[..., Array], each: Any
-    ) -> Array:
-        """Sweep `answer(chain, points, start)` from the states that a failure at `at` finds."""
-        with time_domain.Timeline(at, name="at") as timeline:
-
-            def from_arrival(chain: "chains.Cycles", points: "chains.Points") -> Array:
-                p, up = chains.distribution(timeline, chain, points).T, chain.working[:, :-1]
-                start = np.zeros_like(p)
-                start[:, up] = p[:, up] * (points.n - np.arange(chain.k))[:, None]
-                if p[:, up].sum(axis=(1, 2)).min() < kernels.resolvent.SMALLEST:
-                    timeline.missed(1.0)
-                    start[:, 0] += 1e-300
-                return answer(chain, points, start / start.sum(axis=1, keepdims=True))
-
-            def solve(out: Array, points: "chains.Points", last: Array) -> None:
-                plain = (points.a == 1) & (points.b == 1) & (last == inf)
-                count, replaced, _ = points._replace(alpha=points.alpha * ~plain).cycles_needed(
-                    last, at + (horizon or 0.0), _CONDITIONAL_CHANCE, lump=False
-                )
-                replaced |= (last < inf) & (horizon is None)
-                _by_chain(out, points, (np.where(replaced, last, count), replaced), from_arrival)
-
-            return self._sweep_points(solve, each=each, nanoseconds=20 * self._cost(timeline))[0]
-
-
-def _by_chain(
-    out: Array, points: "chains.Points", shape: Any, solve: Callable[..., Array], *extra: Array
-) -> None:
-    """Fill `out` with `solve(chain, points, *extra)` for each distinct (k, cycles, replaced)."""
-
-    def one_group(k: int, count: int, replaced: int, *columns: Array) -> Array:
-        return solve(chains.cycles(k, count, replaced), chains.Points(*columns[:8]), *columns[8:])
-
-    by_group([x[:, 0] for x in (*points, *extra)], out, (points.k, *shape), one_group)
-
-
-def _aged(points: "chains.Points", cycle: Array) -> "chains.Points":
-    """The system whose first cycle is the given one."""
-    alpha, beta = points.in_cycle(cycle)
-    return points._replace(alpha=alpha, beta=beta)
-
-
-def _wait_is_over(
-    timeline: "time_domain.Timeline", chain: "chains.Cycles", points: "chains.Points", start: Array
-) -> Array:
-    """Later arrivals do not matter, so the wait is the time to idle without them."""
-    rates = chain.rates(points, arrivals=False)
-    return timeline.probability(chain.graph.stopped_at(chain.idle), rates, start, chain.idle)
-
-
-def _steady_state(out: Array, points: "chains.Points", last: Array) -> None:
-    replaced = last < inf
-    _by_chain(out, points, (np.where(replaced, last, 1), replaced), chains.steady_state)
-    ages = ((points.a > 1) | (points.b < 1)) & (points.alpha > 0) & (points.lam > 0) & ~replaced
-    for i in np.flatnonzero(ages):
-        # The facility ends up failed all the time. If repairs stay short, it fails after each.
-        point = np.array([x[i, 0] for x in points])
-        n, _, lam, mu, alpha, beta, a, b = point
-        frequency = beta if b == 1 else 0.0
-        while_up = 0.0
-        if frequency:
-            cycles = np.log(1e17 * (mu + n * lam) / alpha / (a - 1)) / np.log(a)
-            if cycles > _MOST_CYCLES_TO_WEAR_OUT:
-                raise ValueError(
-                    f"life_ratio = {a}: the facility takes {cycles:.1e} cycles to wear out, past "
-                    f"the limit of {_MOST_CYCLES_TO_WEAR_OUT:.0e}; use transient(t)"
-                )
-            while_up = kernels.aging.chance_worn_out_while_up(point)
-        out[:, i] = 0.0, 1.0, frequency * while_up, 0.0, 0.0, frequency, 0.0, 1.0
+    def _wait(self, start: float, timeline: "time_domain.Timeline | None") -> Array:
+        with time_domain.Timeline(start) as at:
+            solve, each = partial(waits.wait, at, timeline), timeline.shape if timeline else ()
+            return self._sweep_points(solve, each=each, nanoseconds=20 * self._cost(at))[0]

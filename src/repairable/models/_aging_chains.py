@@ -4,7 +4,8 @@ A chain has a finite number of cycles. Its last one either repeats without furth
 stands for all later cycles, or ends in a replacement. Parameters are columns (points, 1).
 """
 
-from functools import cached_property, lru_cache
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +16,10 @@ from repairable._chain.graph import Graph
 from repairable._chain.time_domain import Fields, Timeline
 from repairable._grid import Array
 from repairable._limits import limits, require_states
-from repairable._target import kernel_for
-from repairable.models._markov import rate_table, starting_in, transitions
+from repairable._target import kernel_for, ran_on_cpu
+from repairable.models._markov import by_group, rate_table, starting_in, transitions
 
+_MOST_CYCLES_TO_WEAR_OUT = 1e9
 _LARGEST = np.array([1, 1, np.inf, 1, 1, np.inf])
 
 
@@ -42,6 +44,11 @@ class Points(NamedTuple):
             return failure, np.maximum(
                 self.beta * slower, np.minimum(self.beta, kernels.aging.SLOWEST_REPAIR)
             )
+
+    def aged(self, cycle: Array) -> "Points":
+        """The system whose first cycle is the given one."""
+        alpha, beta = self.in_cycle(cycle)
+        return self._replace(alpha=alpha, beta=beta)
 
     def cycles_needed(
         self, replace_after: Array, t: float, chance: float, lump: bool
@@ -89,9 +96,9 @@ class Cycles:
     def up(self) -> Array:
         return np.isin(np.arange(self.size), self.working[:, :-1])
 
-    def rates(self, points: Points, arrivals: bool = True) -> Array:
+    def rates(self, points: Points) -> Array:
         failure, repair = points.in_cycle(np.arange(1, self.count + 1))
-        failures = (points.n - np.arange(self.k)) * points.lam * arrivals
+        failures = (points.n - np.arange(self.k)) * points.lam
         each = (self.count, self.k)
         return rate_table(
             len(points.n),
@@ -137,7 +144,38 @@ def cycles(k: int, count: int, replaced: int) -> Cycles:
 _cycles = lru_cache(32)(Cycles)
 
 
-def transient(timeline: Timeline, chain: Cycles, points: Points, truncation: Array) -> Array:
+def by_chain(
+    out: Array, points: Points, shape: Any, solve: Callable[..., Array], *extra: Array
+) -> None:
+    """Fill `out` with `solve(chain, points, *extra)` for each distinct (k, cycles, replaced)."""
+
+    def one_group(k: int, count: int, replaced: int, *columns: Array) -> Array:
+        return solve(cycles(k, count, replaced), Points(*columns[:8]), *columns[8:])
+
+    by_group([x[:, 0] for x in (*points, *extra)], out, (points.k, *shape), one_group)
+
+
+def transient(timeline: Timeline, out: Array, points: Points, last: Array) -> None:
+    chance = 1e-3 * min(timeline.tol, 1e-9)
+    count, replaced, truncation = points.cycles_needed(last, timeline.last, chance, lump=True)
+    left = np.ones(len(count), bool)
+    if timeline.method in ("auto", "talbot") and not replaced.all():
+        left = _transient_unreplaced(timeline, points, count, out) | replaced[:, 0]
+        out[6] += truncation.reshape(-1, *(1,) * len(timeline.shape))
+    if left.any():
+        ran_on_cpu(f"the transient of {left.sum()} point(s), by the general solver,")
+        part, some = out[:, left], Points(*(x[left] for x in points))
+        by_chain(
+            part,
+            some,
+            (count[left], replaced[left]),
+            partial(_transient, timeline),
+            truncation[left],
+        )
+        out[:, left] = part
+
+
+def _transient(timeline: Timeline, chain: Cycles, points: Points, truncation: Array) -> Array:
     rates = chain.rates(points)
     values, error = timeline.solve(
         chain.graph,
@@ -150,7 +188,7 @@ def transient(timeline: Timeline, chain: Cycles, points: Points, truncation: Arr
     return np.concatenate([np.clip(values, 0, most), error[None]])
 
 
-def transient_unreplaced(timeline: Timeline, points: Points, count: Array, out: Array) -> Array:
+def _transient_unreplaced(timeline: Timeline, points: Points, count: Array, out: Array) -> Array:
     """Fill `out` by Talbot's method as if nothing were replaced; return the points that miss."""
     values, pending = np.empty((7, len(count), len(timeline.times))), np.empty(len(count), bool)
     invert = kernel_for(kernels.aging_transform.by_talbot, "aging", "by_talbot")
@@ -173,7 +211,28 @@ def distribution(timeline: Timeline, chain: Cycles, points: Points) -> Array:
     return np.clip(values[:-1], 0, 1)
 
 
-def steady_state(chain: Cycles, points: Points) -> Array:
+def steady_state(out: Array, points: Points, last: Array) -> None:
+    replaced = last < np.inf
+    by_chain(out, points, (np.where(replaced, last, 1), replaced), _balance)
+    ages = ((points.a > 1) | (points.b < 1)) & (points.alpha > 0) & (points.lam > 0) & ~replaced
+    for i in np.flatnonzero(ages):
+        # The facility ends up failed all the time. If repairs stay short, it fails after each.
+        point = np.array([x[i, 0] for x in points])
+        n, _, lam, mu, alpha, beta, a, b = point
+        frequency = beta if b == 1 else 0.0
+        while_up = 0.0
+        if frequency:
+            cycles = np.log(1e17 * (mu + n * lam) / alpha / (a - 1)) / np.log(a)
+            if cycles > _MOST_CYCLES_TO_WEAR_OUT:
+                raise ValueError(
+                    f"life_ratio = {a}: the facility takes {cycles:.1e} cycles to wear out, past "
+                    f"the limit of {_MOST_CYCLES_TO_WEAR_OUT:.0e}; use transient(t)"
+                )
+            while_up = kernels.aging.chance_worn_out_while_up(point)
+        out[:, i] = 0.0, 1.0, frequency * while_up, 0.0, 0.0, frequency, 0.0, 1.0
+
+
+def _balance(chain: Cycles, points: Points) -> Array:
     """The six fields, then the chances that the facility is busy and that it is failed."""
     rates = chain.rates(points)
     p = long_run.limits(chain.graph, rates.T, starting_in(0, chain.size)[0])
@@ -187,24 +246,3 @@ def mean_time_to(chain: Cycles, rates: Array, start: Array, target: Array) -> Ar
     for graph, alike in chain.graph.structures(rates.T):
         times[alike] = long_run.mean_time_to(graph, rates.T[:, alike], start, target)
     return times
-
-
-def mean_time_to_idle(chain: Cycles, points: Points, start: Array, arrivals: bool) -> Array:
-    """From each point's distribution `start`, (points, states), over the working states."""
-    rates, means = chain.rates(points, arrivals), np.empty(len(start))
-    for i, point in enumerate(np.hstack(points._replace(lam=points.lam * arrivals))):
-        if chain.replaced:
-            means[i] = mean_time_to(chain, rates[i : i + 1], start[i], chain.idle)[0]
-            continue
-        one = Points(*point[:, None, None])
-        weights = start[i, chain.working[:, 1:]]
-        if one.a > 1 and one.alpha > 0:  # the facility's lives have a finite sum
-            means[i] = np.inf if weights.any() else 0.0
-            continue
-        work, repairs = parts = np.empty((2, chain.k + 1))
-        kernels.aging.work_to_idle(point, parts)
-        repair = one.in_cycle(np.arange(1, chain.count + 1))[1].T
-        with np.errstate(all="ignore"):
-            each = work[1:] + np.where(repairs[1:] > 0, repairs[1:] / repair, 0.0)
-            means[i] = np.sum(weights * each, where=weights > 0)
-    return means

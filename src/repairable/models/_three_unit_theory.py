@@ -37,7 +37,9 @@ def measures(s: Any, rates: Sequence[Any], first: Array, second: Array, third: A
     failures = lam3 * up + lam2 * starts1 * up1 + lam1 * starts2 * up2
     total = up + third_down + waiting
     # Theorem 4.3, (s + Λ) P000* - 1, with the terms that cancel taken out.
-    renewals = (lam1 + lam2 + lam3) * well - s * (total - well)
+    renewals = (lam1 + lam2 + lam3) * well - s * (
+        starts1 * up1 + starts2 * up2 + third_down + waiting
+    )
     only_third = third_down - starts1 * halted1 - starts2 * halted2
     states = (
         well,

@@ -75,7 +75,7 @@ def _levels(top: int) -> Array:
 def transient(
     timeline: Timeline, top: int, n: Array, k: Array, threshold: Array, *rates: Array
 ) -> Array:
-    away, busy, replacing = _states(top)
+    graph, (away, busy, replacing) = _system_graph(top), _states(top)
     level, every = _levels(top), np.arange(3 * top + 1)
     table = _system_rates(timeline, top, n, threshold, *rates)
     fields = Fields.of(
@@ -90,7 +90,7 @@ def transient(
         (every, n - level),
         relative=[1],
     )
-    values, error = timeline.solve(_system_graph(top), table, starting_in(0, len(every)), fields)
+    values, error = timeline.solve(graph, table, starting_in(0, len(every)), fields)
     most = fields.scale.T.reshape(len(values), -1, *(1,) * len(timeline.shape))
     return np.concatenate([np.clip(values, 0, most), error[None]])
 
@@ -99,10 +99,11 @@ def survival(
     timeline: Timeline, failed: bool, top: int, n: Array, k: Array, threshold: Array, *rates: Array
 ) -> Array:
     """The chance that the system has, or has not, `failed` yet."""
-    down = _levels(top) == top
+    graph, down = _system_graph(top), _levels(top) == top
     table = _system_rates(timeline, top, n, threshold, *rates)
-    graph = _system_graph(top).stopped_at(down)
-    return timeline.probability(graph, table, starting_in(0, len(down)), down == failed)
+    return timeline.probability(
+        graph.stopped_at(down), table, starting_in(0, len(down)), down == failed
+    )
 
 
 def _waiting_states(top: int) -> tuple[Array, ...]:
@@ -141,7 +142,7 @@ def _waiting_graph(top: int) -> Graph:
 
 
 def waiting_time_cdf(timeline: Timeline, top: int, *point: Array) -> Array:
-    n, _, threshold, *rates = point
+    graph, (n, _, threshold, *rates) = _waiting_graph(top), point
     seen = np.zeros((len(n), top + 1, 3))
     kernels.vacation_sweep.distributions(
         tuple(np.ascontiguousarray(x[:, 0]) for x in point), True, seen
@@ -176,4 +177,4 @@ def waiting_time_cdf(timeline: Timeline, top: int, *point: Array) -> Array:
     initial = np.zeros((len(n), 3 * top))
     initial[:, serving[:1]] = at_least[:, :1][:, : top - 1]
     initial[:, gathering], initial[:, done] = to_gathering * ~ahead, (to_done * ~ahead).sum(axis=1)
-    return timeline.probability(_waiting_graph(top), table, initial, np.arange(3 * top) == done)
+    return timeline.probability(graph, table, initial, np.arange(3 * top) == done)
