@@ -69,12 +69,36 @@ def test_a_vectorised_function_is_called_in_batches():
         (lambda s: s**7 / (s + 1) ** 8, 1),
         (lambda s: cmath.exp(-2 * s) / s, 0),
         (lambda s: s**-0.5, np.inf),
+        (lambda s: np.log(s) / s, np.inf),
+        (lambda s: np.exp(-1e-4 * s) / s, 0),
+        (lambda s: 1 / np.sqrt(s * s + 1), 1),
     ],
 )
 def test_initial_values(transform, value):
     result = rp.invert_laplace(transform, 0)
     assert type(result) is float
     close(result, value, rtol=1e-12, atol=0)
+
+
+def test_initial_values_behind_cancellation_and_overflow():
+    density = rp.invert_laplace(
+        lambda s: 1 - s * (0.7 / (s + 1) + 0.2 / (s + 2) + 0.1 / (s + 3)), 0
+    )
+    close(density, 1.4, rtol=1e-9, atol=0)
+    with pytest.warns(rp.AccuracyWarning):
+        value, error = rp.invert_laplace(
+            lambda s: (s + 2e3) ** 40 / (s + 1e3) ** 41, 0, return_error=True
+        )
+    assert abs(value - 1) <= error < 0.5
+
+
+def test_a_faint_oscillation_is_seen():
+    close(
+        rp.invert_laplace(lambda s: 1 / s + 4e-7 / (s * s + 1), 1e3),
+        1 + 4e-7 * np.sin(1e3),
+        rtol=0,
+        atol=1e-10,
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -103,6 +103,17 @@ def test_several_real_variables():
     assert valley.at_bound
 
 
+def test_a_peak_close_to_an_end_of_a_wide_range():
+    close(
+        rp.maximize(lambda x: -((x - 1.001) ** 2), bounds={"x": (1, 1e11)}).x["x"],
+        1.001,
+        rtol=1e-9,
+        atol=0,
+    )
+    masked = rp.maximize(lambda x, n: np.ma.masked_greater(x, 0.5), {"n": iter([1])}, {"x": (0, 1)})
+    close(masked.value, 0.5, rtol=1e-12, atol=0)
+
+
 def test_integers_alone():
     best = rp.minimize(lambda i, j: (i - 3) ** 2 + abs(j - 500), {"i": range(900), "j": range(900)})
     assert best.to_dict() == {
@@ -122,6 +133,7 @@ def test_integers_alone():
         (lambda x: x, {"integers": {"x": []}}, "empty"),
         (lambda x: x, {"integers": {"x": [1.5]}}, "whole"),
         (lambda x: x.sum(), {"bounds": {"x": (0, 1)}}, "one value for each"),
+        (lambda x: x, {"integers": {"x": range(10**30)}}, "past the limit"),
         (lambda: 0, {}, "nothing to choose"),
     ],
 )

@@ -213,3 +213,31 @@ def test_the_worked_examples_against_their_product_forms():
     )
     textbook_system = rp.VacationSystem(n=PLANT["n"], k=6, failure_rate=0.3, repair_rate=4.5)
     close(crews[0], textbook_system.steady_state().unavailability, rtol=1e-13, atol=0)
+
+
+def test_integer_rates_and_single_precision():
+    close(
+        rp.Chain.from_rule(0, lambda s: [(1 - s, 10**20 * (1 + 2 * s))]).stationary(),
+        [0.75, 0.25],
+        rtol=1e-15,
+        atol=0,
+    )
+    chain = rp.Chain(np.float32([[-0.3, 0.1, 0.2], [0.1, -0.1, 0], [0.7, 0, -0.7]]))
+    assert np.array_equal(pickle.loads(pickle.dumps(chain)).stationary(), chain.stationary())
+
+
+@pytest.mark.parametrize("rate", [lambda s, x: x[s], lambda s, x: np.max(x)])
+def test_a_list_that_was_not_meant_to_sweep(rate):
+    with pytest.raises((ValueError, IndexError), match="make it a tuple"):
+        rp.Chain.from_rule(0, lambda s, x: [(1 - s, rate(s, x))], x=[1.0, 2.0])
+
+
+def test_wide_levels_of_independent_components():
+    def components(state):
+        return [(state ^ (1 << i), 1.0 if state >> i & 1 else 1e-3) for i in range(11)]
+
+    chain = rp.Chain.from_rule(0, components)
+    broken = np.array([state.bit_count() for state in chain.states])
+    close(chain.stationary(), 1e-3**broken / 1.001**11, rtol=1e-12, atol=0)
+    lumped = rp.Chain.from_rule(0, lambda i: [(i + 1, 1e-3 * (11 - i)), (i - 1, i)])
+    close(chain.mean_time_to(broken == 11), lumped.mean_time_to(11), rtol=1e-12, atol=0)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from repairable_kernels.blas import dgemm_address
 from repairable_kernels.front import PANEL_DOUBLES, eliminate_in_panels, eliminate_singly, padded
 from repairable_kernels.jit import Flags, Floats, Floats2, Ints, Out, Out2, helper, inline, kernel
 from repairable_kernels.numbers.lanes import (
@@ -192,14 +193,13 @@ def _unscale(sizes: Ints, exponents: Out, normalise: bool, out: Out) -> None:
 
 
 @kernel
-def solve_blocks(
+def _solve(
     sizes: Ints, down: Floats2, local: Floats2, up: Floats2, target: Flags, start: Floats,
     dgemm: int, multipliers: Out, out: Out2,
 ) -> None:  # fmt: skip
     """The stationary distribution, or with a `target` the mean time in each state before it.
 
-    `out` is (points, states). `multipliers` is scratch, for WIDTH numbers more than the sum over
-    levels of size * (size + next size + 1).
+    `out` is (points, states).
     """
     widest = 0
     for size in sizes:
@@ -216,3 +216,19 @@ def solve_blocks(
             _unscale(sizes, space.exponents, target.size == 0, out[point])
         else:
             out[point, 0] = math.nan
+
+
+def solve(
+    sizes: Ints,
+    down: Floats2,
+    local: Floats2,
+    up: Floats2,
+    target: Flags,
+    start: Floats,
+    points: int,
+) -> Out2:
+    """`_solve`, with its memory from NumPy, which asks for huge pages where Numba does not."""
+    out = np.empty((points, sizes.sum()))
+    multipliers = np.empty(local.shape[1] + up.shape[1] + out.shape[1] + WIDTH)
+    _solve(sizes, down, local, up, target, start, dgemm_address(), multipliers, out)
+    return out

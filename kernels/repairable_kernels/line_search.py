@@ -62,9 +62,9 @@ def _narrow(
     a, b, c = x[left], x[best], x[right]
     rise, fall = top - _worth(values[left]), top - _worth(values[right])
     smooth, centre = rise + fall < np.inf, b
-    if top == np.inf or c - a <= max(1e-13 * abs(b), 1e-18 * (high - low)):
+    if top == np.inf or c - a <= max(1e-13 * abs(b), 1e-30 * (high - low)):
         return False
-    if smooth and b in (low, high) and c - a <= 1e-9 * (high - low):
+    if smooth and b in (low, high) and c - a <= 1e-9 * min(high - low, max(abs(b), 1.0)):
         return False
     if smooth and a < b < c:
         rise, fall = rise / (b - a), fall / (c - b)

@@ -10,30 +10,47 @@ _SHORTEST_SUPERNODE_ROW = 8
 
 
 @kernel
-def fill_pattern(edge_start: Indices, edge_column: Indices, limit: int) -> Numbers:
-    """(columns, row_start, upper_start, supernode_end, operations) of an elimination.
+def fill_bound(start: Indices, earlier: Indices, limit: float) -> Numbers:
+    """(entries, operations) if every transition had its reverse, from the elimination tree.
+
+    Row i lists its `earlier` neighbours. Counting stops soon after `limit` entries.
+    """
+    size = start.size - 1
+    parent, seen_in, below = np.full(size, -1), np.full(size, -1), np.zeros(size)
+    entries = operations = 0.0
+    for i in range(size):
+        seen_in[i] = i
+        for p in range(start[i], start[i + 1]):
+            k = np.int64(earlier[p])
+            while seen_in[k] != i:
+                operations += 2.0 * below[k] + 1.0
+                seen_in[k], below[k], entries = i, below[k] + 1.0, entries + 2.0
+                if parent[k] < 0:
+                    parent[k] = i
+                k = parent[k]
+        if entries > limit:
+            break
+    return entries, operations
+
+
+@kernel
+def fill_pattern(edge_start: Indices, edge_column: Indices, most: int) -> Numbers:
+    """(columns, row_start, upper_start, supernode_end) of an elimination with at `most` entries.
 
     Row i has the sorted columns `columns[row_start[i]:row_start[i + 1]]`; those from
-    `upper_start[i]` on are greater than i. `operations` is -1 if the entries exceed `limit`.
+    `upper_start[i]` on are greater than i.
     In a supernode each state leads to the next and to just what that leads to.
     """
     size = edge_start.size - 1
-    columns = np.empty(2 * edge_column.size + size, np.uint32)
+    columns = np.empty(most, np.uint32)
     row_start, upper_start = np.zeros(size + 1, np.uint32), np.zeros(size, np.uint32)
     # Once rows k and i reach each other, row i stands for all that k reaches beyond i
     # (Eisenstat and Liu's pruning), which keeps this far cheaper than the elimination itself.
     pruned_end, seen_in = np.zeros(size, np.int64), np.full(size, -1)
     pending = [np.int64(0)]
     pending.pop()
-    count, operations = 0, 0.0
+    count = 0
     for i in range(size):
-        if count > limit:
-            return columns, row_start, upper_start, upper_start, -1.0
-        if count + size > columns.size:
-            larger = np.empty(2 * columns.size, np.uint32)
-            for p in range(count):
-                larger[p] = columns[p]
-            columns = larger
         seen_in[i] = i
         for p in range(edge_start[i], edge_start[i + 1]):
             if seen_in[edge_column[p]] != i:
@@ -46,7 +63,6 @@ def fill_pattern(edge_start: Indices, edge_column: Indices, limit: int) -> Numbe
             count += 1
             if k < i:
                 upper_start[i] = count
-                operations += row_start[k + 1] - upper_start[k]
                 for p in range(int(upper_start[k]), pruned_end[k]):
                     j = np.int64(columns[p])
                     if j == i:
@@ -63,4 +79,4 @@ def fill_pattern(edge_start: Indices, edge_column: Indices, limit: int) -> Numbe
         for p in range(length - 1 if nested else 0):
             nested &= columns[upper_start[i] + 1 + p] == columns[upper_start[i + 1] + p]
         supernode_end[i] = supernode_end[i + 1] if nested else i + 1
-    return columns[:count].copy(), row_start, upper_start, supernode_end, operations
+    return columns[:count].copy(), row_start, upper_start, supernode_end

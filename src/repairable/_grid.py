@@ -112,8 +112,10 @@ def block_shape(shape: Shape, points: int) -> Shape:
 
 
 def chunks(shape: Shape, block: Shape) -> Iterator[Chunk]:
-    start = 0
-    for corner in np.ndindex(*(-(-length // step) for length, step in zip(shape, block))):
+    start, counts = 0, [-(-length // step) for length, step in zip(shape, block)]
+    strides = [math.prod(counts[axis + 1 :]) for axis in range(len(counts))]
+    for number in range(math.prod(counts)):
+        corner = (number // stride % count for stride, count in zip(strides, counts))
         where = tuple(
             slice(i * step, min(i * step + step, length))
             for i, step, length in zip(corner, block, shape)

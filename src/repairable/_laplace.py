@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 import repairable_kernels as kernels
 from repairable import _checks
 from repairable._grid import Array, Chunk, for_chunks, unwrap
+from repairable._initial_value import NODES, initial_value
 from repairable._laplace_sampling import Transform
 from repairable._target import ran_on_cpu
 from repairable._warnings import warn
@@ -47,13 +48,16 @@ def invert_laplace(
     _checks.choice("method", method, ("auto", "talbot", "euler"))
     abscissa = _checks.scalar("abscissa", _checks.Checker().finite("abscissa", abscissa))
     ran_on_cpu()
+    _checks.Checker().within("t", times, 0, 1e300, "must be at most 1e300")
     flat = np.ascontiguousarray(times).ravel()
     transform = Transform(F, abscissa, 1 / (flat.max(initial=0.0) or 1.0))
     values, errors = np.empty((2, len(flat), transform.fields))
 
     later: Any = slice(None) if flat.min(initial=1.0) > 0 else flat > 0
     if not isinstance(later, slice):
-        values[~later], errors[~later] = _initial_value(transform)
+        with np.errstate(all="ignore"):
+            limits = [initial_value(x) for x in transform(NODES + 0j).real.T]
+        values[~later], errors[~later] = np.reshape(limits, (-1, 2)).T
     if (positive := np.maximum(flat[later], 1e-300)).size:
         values[later], errors[later] = _invert(transform, positive, method, tol)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -89,7 +93,9 @@ def _invert(transform: Transform, times: Array, method: str, tol: float) -> tupl
         return values, errors
     with np.errstate(invalid="ignore"):
         # Talbot's doubt may be an oscillation that a short Euler sum cannot see.
-        wary = ~np.all(errors <= 1e-6 * np.fmax(1, np.nan_to_num(abs(values), posinf=0)), axis=1)
+        wary = ~np.all(
+            errors <= max(tol, 1e-11) * np.fmax(1, np.nan_to_num(abs(values), posinf=0)), axis=1
+        )
         others, other_errors = euler(transform, fields, times, tol, np.where(wary, _WARY_ORDER, 0))
         gap = abs(values - others)
         better = (errors < other_errors) & (gap <= errors + other_errors)
@@ -180,27 +186,3 @@ def euler(
             unsettled[part] = np.any((error > allowed) & (error < np.inf), axis=1)
         order *= 2
     return values, errors
-
-
-def _initial_value(transform: Transform) -> tuple[Array, Array]:
-    """The limit of s F(s), and its error, from ever larger real s."""
-    s = np.ldexp(1.0, np.arange(0, 250, 8))
-    with np.errstate(all="ignore"):
-        products = (transform(s + 0j) * s[:, None]).real
-    return tuple(np.reshape([_limit(sequence) for sequence in products.T], (-1, 2)).T)  # type: ignore[return-value]
-
-
-def _limit(sequence: Array) -> tuple[float, float]:
-    # A zero or a NaN may be F overflowing or cancelling, so only what comes before it counts.
-    usable = sequence[np.isfinite(sequence) & (sequence != 0)]
-    if len(usable) < 3:
-        return (0.0, 0.0) if (sequence == 0).any() else (np.nan, np.inf)
-    last, steps = usable[-3:], abs(np.diff(usable))
-    if np.all(abs(last[1:]) < 0.75 * abs(last[:-1])):
-        return 0.0, 0.0
-    if np.all(last[1:] / last[:-1] > 1.5) or (
-        abs(steps[-1] / steps[-2] - 1) < 1e-6 if steps[-2] > 1e-6 * abs(last[-1]) else False
-    ):
-        return np.copysign(np.inf, last[-1]), 0.0
-    best = len(steps) - 1 - np.argmin((steps / abs(usable[1:]))[::-1])
-    return usable[best + 1], steps[best]

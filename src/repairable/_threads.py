@@ -126,3 +126,10 @@ def for_each(task: Callable[[_Item], None], items: Sequence[_Item], *, slow: boo
         batch.wait()
     finally:
         batch.cancel()
+
+
+def off_main_thread(compute: Callable[[], _Item], slow: bool) -> _Item:
+    """The result of `compute`, which runs elsewhere if it may be `slow`, so that Ctrl-C works."""
+    results: list[_Item] = []
+    for_each(lambda _: results.append(compute()), [None], slow=slow)
+    return results[0]

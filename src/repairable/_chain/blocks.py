@@ -78,12 +78,8 @@ class Blocks(Source):
             {f"{name}'s sweep": x.values.shape[:-1] for name, x in zip(_NAMES, self.stacks)}
         )
         widths = self.sizes.astype(float)
-        self._multipliers = (
-            self.stacks[1].values.shape[-1] + self.stacks[2].values.shape[-1] + self.size
-        )
-        require_memory(
-            8 * self._multipliers + 64 * widths.max() ** 2, "eliminating these blocks takes"
-        )
+        multipliers = self.stacks[1].values.shape[-1] + self.stacks[2].values.shape[-1] + self.size
+        require_memory(8 * multipliers + 64 * widths.max() ** 2, "eliminating these blocks takes")
         self._nanoseconds = float(np.sum(widths**2 * (0.15 * widths + 10) + 50))
         self._tolerance = balance_tolerance(
             *(local if isinstance(local, list | tuple) else [local])
@@ -136,7 +132,9 @@ class Blocks(Source):
         )
 
     def arguments(self) -> dict[str, Any]:
-        return {name: stack.blocks() for name, stack in zip(_NAMES, self.stacks)}
+        down, local, up = (stack.blocks() for stack in self.stacks)
+        # Without the diagonal, which would not balance changed blocks.
+        return {"down": down, "local": [x * (1 - np.eye(x.shape[-1])) for x in local], "up": up}
 
     @property
     def doubles(self) -> int:
@@ -173,10 +171,7 @@ class Blocks(Source):
         if on_cuda.get():  # the device takes the blocks as a sparse chain
             return super().eliminate(chunk)
         target, start = passage or (np.empty(0, bool), np.empty(0))
-        # NumPy asks for huge pages, which Numba's allocator does not.
-        scratch, out = np.empty(self._multipliers + 8), np.empty((chunk.size, self.size))
-        rows, dgemm = self._take(chunk), kernels.blas.dgemm_address()
-        kernels.blocks.solve_blocks(self.sizes, *rows, target, start, dgemm, scratch, out)
+        out = kernels.blocks.solve(self.sizes, *self._take(chunk), target, start, chunk.size)
         left = np.flatnonzero(np.isnan(out[:, 0]))
         out[left] = 0.0
         return out, left

@@ -35,7 +35,9 @@ class Generator(Source):
             values = given[..., row, column].astype(float)
         moves = row != column
         self.values, self._graph = values[..., moves], Graph(self.size, row[moves], column[moves])
-        self._check(values, row, column, balance_tolerance(generator))
+        tolerance = balance_tolerance(generator)
+        self._precision = float if tolerance == balance_tolerance() else np.float32
+        self._check(values, row, column, tolerance)
 
     def _check(self, values: Array, row: Array, column: Array, tolerance: float) -> None:
         bad = ~(abs(values) < np.inf) | ((values < 0) & (row != column))
@@ -59,7 +61,7 @@ class Generator(Source):
             )
 
     def arguments(self) -> dict[str, Any]:
-        return {"generator": self.given}
+        return {"generator": self.given.astype(self._precision)}
 
     @property
     def graph(self) -> Graph:

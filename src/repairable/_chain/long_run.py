@@ -4,58 +4,26 @@
 (states, points).
 """
 
-from typing import Any
-
 import numpy as np
 
-import repairable_kernels as kernels
+from repairable._chain.balance import Irreducible
 from repairable._chain.graph import Graph
-from repairable._chain.plan import Elimination, plan_elimination
 from repairable._grid import Array
-from repairable._target import cuda_kernels, on_cuda, ran_on_cpu
-from repairable._threads import for_each
-
-_LANES_UP_TO_ENTRIES = 2_000_000
-_DEVICE_UP_TO_OPERATIONS = 1e6
 
 
 class SeveralClosedClasses(Exception):
     """Holds one state of each closed class."""
 
 
-def _balance(elimination: Elimination, rates: Array, counted: Array) -> Array:
-    """Stationary weights, in the order of elimination, of which the `counted` sum to 1."""
-    stationary = kernels.stationary
-    plan, counted = elimination.plan, counted[elimination.order]
-    rates = np.ascontiguousarray(rates)
-    out = np.empty((len(counted), rates.shape[1]))
-    in_lanes = rates.shape[1] > 1 and elimination.entries <= _LANES_UP_TO_ENTRIES
-
-    on_device = on_cuda.get() and elimination.operations <= _DEVICE_UP_TO_OPERATIONS
-    if not on_device:
-        ran_on_cpu("a chain with levels this large")
-
-    def solve(_: Any) -> None:
-        fast = stationary.stationary_in_lanes if in_lanes else stationary.stationary_singly
-        (cuda_kernels("chains").stationary if on_device else fast)(plan, rates, counted, out)
-        if len(points := np.flatnonzero(np.isnan(out[0]))):
-            part = np.empty((len(counted), len(points)))
-            stationary.stationary_wide(plan, np.ascontiguousarray(rates[:, points]), counted, part)
-            out[:, points] = part
-
-    for_each(solve, [None], slow=elimination.operations > 1e7)
-    return out
-
-
-def _class_distribution(graph: Graph, rates: Array, members: Array) -> tuple[Array, Array]:
-    """The states of a closed class, in some order, and their probabilities."""
-    states = np.flatnonzero(members)
+def _class_distribution(graph: Graph, rates: Array, states: Array) -> Array:
+    """The probabilities of the states of a closed class."""
     if len(states) == 1:
-        return states, np.ones((1, rates.shape[1]))
-    elimination = graph.remember(
-        ("class", states[0]), lambda: plan_elimination(len(states), *graph.within(members))
+        return np.ones((1, rates.shape[1]))
+    chain = graph.remember(
+        ("class", states[0]),
+        lambda: Irreducible(len(states), *graph.within(np.isin(np.arange(graph.size), states))),
     )
-    return states[elimination.order], _balance(elimination, rates, np.ones(len(states), bool))
+    return chain.weights(rates, np.ones(len(states), bool))
 
 
 def _passage(graph: Graph, rates: Array, start: Array, ends: Array) -> Array:
@@ -68,21 +36,21 @@ def _passage(graph: Graph, rates: Array, start: Array, ends: Array) -> Array:
     reached, first = stopped.reached_from(start > 0), np.flatnonzero(start)
     hub = int(reached.sum())
 
-    def plan() -> Elimination:
+    def plan() -> Irreducible:
         source, target, rate = stopped.within(reached)
         last, number = np.flatnonzero(ends[reached]), np.cumsum(reached) - 1
-        return plan_elimination(
+        return Irreducible(
             hub + 1,
             np.r_[source, last, np.full(len(first), hub)],
             np.r_[target, np.full(len(last), hub), number[first]],
             np.r_[rate, np.full(len(last), len(rates)), len(rates) + 1 + np.arange(len(first))],
         )
 
-    elimination = stopped.remember(("passage", first.tobytes(), ends.tobytes()), plan)
+    chain = stopped.remember(("passage", first.tobytes(), ends.tobytes()), plan)
     added = np.repeat(np.r_[1.0, start[first]][:, None], rates.shape[1], axis=1)
-    weights = _balance(elimination, np.vstack([rates, added]), np.arange(hub + 1) == hub)
+    weights = chain.weights(np.vstack([rates, added]), np.arange(hub + 1) == hub)
     result = np.zeros((graph.size, rates.shape[1]))
-    result[reached] = weights[elimination.position[:hub]]
+    result[reached] = weights[:hub]
     return result
 
 
@@ -114,16 +82,17 @@ def limit(graph: Graph, rates: Array, start: Array | None) -> Array:
     """The distribution as time grows. Without a `start` there must be one closed class."""
     classes = _classes_in_reach(graph, start)
     entered = None if start is None or len(classes) == 1 else absorption(graph, rates, start)
-    result = np.zeros((graph.size, rates.shape[1])) if entered is None else entered
+    if entered is None:
+        p = _class_distribution(graph, rates, classes[0])
+        if len(p) == graph.size:
+            return p
+        result = np.zeros((graph.size, rates.shape[1]))
+        result[classes[0]] = p
+        return result
     for states in classes:
-        if entered is None or len(states) > 1:
-            members = np.zeros(graph.size, bool)
-            members[states] = True
-            order, probabilities = _class_distribution(graph, rates, members)
-            result[order] = (
-                probabilities if entered is None else probabilities * entered[states].sum(0)
-            )
-    return result
+        if len(states) > 1:
+            entered[states] = _class_distribution(graph, rates, states) * entered[states].sum(0)
+    return entered
 
 
 def limits(graph: Graph, rates: Array, start: Array) -> Array:

@@ -9,17 +9,16 @@ from scipy.sparse import csgraph
 import repairable_kernels as kernels
 from repairable._grid import Array
 from repairable._limits import limits, require_memory
-from repairable._threads import for_each
+from repairable._threads import off_main_thread
 
 _NARROW_LEVELS = 12
-_BYTES_AN_ENTRY = 24
+_BYTES_AN_ENTRY = 16
 
 
 class Elimination(NamedTuple):
     plan: Any  # `repairable_kernels.elimination.Plan`
     order: Array  # the state at each position
     position: Array
-    operations: float
 
     @property
     def entries(self) -> int:
@@ -48,7 +47,11 @@ def _position_for_little_fill(size: int, source: Array, target: Array) -> Array:
         np.maximum(position[source], position[target]),
         abs(position[source] - position[target]),
     )
-    if reach.mean() <= _NARROW_LEVELS:
+    # With many neighbours to a state, minimum degree is slow and saves too little to fit.
+    hopeless = (
+        graph.nnz > 12 * size and _BYTES_AN_ENTRY * np.median(reach) * size > limits["memory"]
+    )
+    if reach.mean() <= _NARROW_LEVELS or hopeless:
         return position
     from scipy.sparse.linalg import spilu
 
@@ -78,29 +81,47 @@ def _by_row(size: int, row: Array, column: Array, rate: Array) -> tuple[Array, .
     return tuple(x.astype(np.uint32) for x in (starts, column[order], rate[order]))
 
 
-def plan_elimination(size: int, source: Array, target: Array, rate: Array) -> Elimination:
+class Ordering(NamedTuple):
+    """An order of elimination, and upper bounds on what it takes."""
+
+    order: Array
+    block: Array  # of each state
+    entries: float
+    operations: float
+
+
+def order_states(size: int, source: Array, target: Array) -> Ordering:
+    def analyse() -> Ordering:
+        block = _block_ranks(size, source, target)
+        i, j = (x[block[source] == block[target]] for x in (source, target))
+        order = np.lexsort((_position_for_little_fill(size, i, j), block))
+        position = _ranks(order)
+        i, j = position[i], position[j]
+        earlier = _by_row(size, np.maximum(i, j), np.minimum(i, j), i)
+        return Ordering(
+            order,
+            block,
+            *kernels.pattern.fill_bound(*earlier[:2], 4.0 * limits["memory"] / _BYTES_AN_ENTRY),
+        )
+
+    return off_main_thread(analyse, size > 2000)
+
+
+def plan_elimination(ordering: Ordering, source: Array, target: Array, rate: Array) -> Elimination:
     """For the transitions source -> target, whose rates will be at the indices `rate`."""
-    block = _block_ranks(size, source, target)
-    inside = block[source] == block[target]
-    order = np.lexsort((_position_for_little_fill(size, source[inside], target[inside]), block))
-    position = _ranks(order)
+    order, block, size = ordering.order, ordering.block, len(ordering.order)
+    what = f"the levels of this chain of {size:,} states are so wide that eliminating them takes"
+    require_memory(ordering.entries * _BYTES_AN_ENTRY, what)
+    if ordering.entries >= 2**32:
+        raise ValueError(f"{what} {ordering.entries:.1e} entries, past the limit of 2**32")
+    inside, position = block[source] == block[target], _ranks(order)
     row, column = position[source], position[target]
     edges = _by_row(size, row[inside], column[inside], rate[inside])
     exits = _by_row(size, row[~inside], column[~inside], rate[~inside])
     block_start = np.r_[0, np.cumsum(np.bincount(block))].astype(np.uint32)
-
-    limit = min(limits["memory"] // _BYTES_AN_ENTRY, 2**31)
-    found: list[Any] = []
-    for_each(
-        lambda _: found.extend(kernels.pattern.fill_pattern(edges[0], edges[1], limit)),
-        [None],
-        slow=size > 2000,
+    pattern = off_main_thread(
+        lambda: kernels.pattern.fill_pattern(*edges[:2], int(ordering.entries)), size > 2000
     )
-    *pattern, operations = found
-    if operations < 0:
-        require_memory(
-            max(limit + 1, limits["memory"] / _BYTES_AN_ENTRY + 1) * _BYTES_AN_ENTRY,
-            f"the levels of this chain of {size:,} states are so wide that eliminating them takes",
-        )
-    plan = kernels.elimination.Plan(*edges, *exits, block_start, *pattern)
-    return Elimination(plan, order, position, operations)
+    return Elimination(
+        kernels.elimination.Plan(*edges, *exits, block_start, *pattern), order, position
+    )

@@ -3,6 +3,7 @@
 import math
 import reprlib
 from collections.abc import Callable, Hashable
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -53,10 +54,12 @@ class Rule(Source):
         self.size = len(self._states)
         source, target = self._renumber()
         self._graph = Graph(self.size, source, target).keep(target >= 0)
-        self._table = np.array(self._fixed_rates)[:, None]
+        self._table = np.array(self._fixed_rates, float)[:, None]
         if self.swept and math.prod(self.shape) * len(source) <= _CHECK_EARLY_UP_TO:
             for chunk in chunks(self.shape, block_shape(self.shape, _CHECK_EARLY_UP_TO)):
                 self.rates(chunk)
+        if math.prod(self.shape) > 1:
+            self._require_independent_points()
 
     @property
     def states(self) -> list[Hashable]:
@@ -110,20 +113,32 @@ class Rule(Source):
         self._source, self._target = source.tolist(), target.tolist()
         return source, target
 
+    def _require_independent_points(self) -> None:
+        few = next(chunks(self.shape, block_shape(self.shape, 8)))
+        together = self.rates(few)
+        for one in islice(
+            chunks(self.shape, (1,) * len(self.shape)), 0, few.size, max(1, few.size - 1)
+        ):
+            if not np.allclose(self.rates(one)[:, 0], together[:, one.start], rtol=1e-9, atol=0):
+                raise ValueError(
+                    f"the rule mixes the points of a sweep (over {', '.join(self.swept)}), as "
+                    "indexing or summing does; to pass a list whole, make it a tuple"
+                )
+
     def _params_at(self, chunk: Chunk) -> dict[str, Any]:
         return self.params | {name: chunk.take(x) for name, x in self.swept.items()}
 
     def _transitions(self, state: Hashable, params: dict[str, Any]) -> list[tuple[Hashable, Any]]:
         try:
             moves = list(self.rule(state, **params) or ())
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, IndexError) as error:
             if not self.swept:
                 raise
             raise type(error)(
                 f"the rule failed in state {state!r}: {error}. "
                 f"Swept parameters ({', '.join(self.swept)}) are arrays there, so they may only "
                 "enter rates, through NumPy: not `if`, `min` or a state. To vary the states, "
-                "build a chain for each value"
+                "build a chain for each value; to pass a list whole, make it a tuple"
             ) from error
         try:
             return [(successor, rate) for successor, rate in moves]

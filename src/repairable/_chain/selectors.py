@@ -26,7 +26,8 @@ def start(source: Source, given: Any) -> Array:
     index = 0 if given is None else _index(source, given)
     if index is not None:
         return (np.arange(source.size) == index).astype(float)
-    if not isinstance(given, tuple | str) and np.shape(given) == (source.size,):
+    could_be_state = isinstance(given, tuple) and source.has_start
+    if not could_be_state and np.shape(given) == (source.size,):
         weights = np.asarray(Checker().non_negative("start", given), float)
         if abs(weights.sum() - 1) > balance_tolerance(given):
             raise ValueError(f"start sums to {weights.sum()}: a distribution must sum to 1")

@@ -8,7 +8,7 @@ import numpy as np
 import repairable_kernels as kernels
 from repairable import _checks
 from repairable._chain.graph import Graph
-from repairable._chain.plan import Elimination, plan_elimination
+from repairable._chain.plan import Elimination, order_states, plan_elimination
 from repairable._grid import Array, Shape
 from repairable._limits import require_memory
 from repairable._warnings import warn
@@ -61,7 +61,8 @@ class Fields(NamedTuple):
 
 def _analyse(graph: Graph) -> tuple[Elimination, bool]:
     """The elimination, and whether the chain can oscillate; a block that is a tree cannot."""
-    elimination = plan_elimination(graph.size, graph.source, graph.target, graph.rate)
+    ordering = order_states(graph.size, graph.source, graph.target)
+    elimination = plan_elimination(ordering, graph.source, graph.target, graph.rate)
     plan = elimination.plan
     rows = np.repeat(np.arange(graph.size), np.diff(plan.edge_start))
     links = np.minimum(rows, plan.edge_column) * graph.size + np.maximum(rows, plan.edge_column)
@@ -168,6 +169,8 @@ class Timeline:
                 kernels.transient_ode.by_ode(*arguments, values, errors)
                 worse = pending & (first_errors < errors)
                 values[worse], errors[worse] = first_values[worse], first_errors[worse]
+        if (lost := ~np.isfinite(values).all(axis=2)).any():
+            pending[lost], errors[lost] = True, np.inf
         if pending.any():
             self.missed(float(errors[pending].max()))
         return values, errors

@@ -49,11 +49,19 @@ def minimize(
     return _search(f, integers or {}, bounds or {}, -1.0)
 
 
+def _require_few(total: int) -> None:
+    if total > _MOST_COMBINATIONS:
+        raise ValueError(
+            f"`integers` has {total:,} combinations, past the limit of {_MOST_COMBINATIONS:,}"
+        )
+
+
 def _choices(name: str, given: Any) -> Array:
-    if isinstance(given, range) and 0 < len(given) <= _MOST_COMBINATIONS:
-        return np.arange(given.start, given.stop, given.step)
     label = f"integers[{name!r}]"
-    listed = sorted(given) if isinstance(given, set | frozenset) else given
+    if isinstance(given, range) and given:
+        _require_few((given[-1] - given[0]) // given.step + 1)
+        return np.arange(given.start, given.stop, given.step)
+    listed = given if hasattr(given, "__array__") or not np.iterable(given) else list(given)
     values = np.ravel(Checker().count(label, listed, -(2**53))).astype(np.int64)
     if not len(values):
         raise ValueError(f"{label} is empty: it must list at least one value")
@@ -63,7 +71,7 @@ def _choices(name: str, given: Any) -> Array:
 def _interval(name: str, given: Any) -> tuple[float, float]:
     label = f"bounds[{name!r}]"
     ends = [real(label, end) for end in given] if np.iterable(given) else []
-    if len(ends) != 2 or not -math.inf < ends[0] <= ends[1] < math.inf:
+    if len(ends) != 2 or not -1e300 < ends[0] <= ends[1] < 1e300:
         raise ValueError(
             f"{label} = {reprlib.repr(given)}: must be finite (low, high), low <= high"
         )
@@ -81,7 +89,12 @@ class _Objective:
     def __call__(self, owner: Array, x: Array) -> Array:
         design = {name: values[owner] for name, values in self.combinations.items()}
         design.update(zip(self.reals, x.T.copy()))
-        values = np.asarray(self.f(**design))
+        returned = self.f(**design)
+        values = np.asarray(
+            real("f", returned)
+            if hasattr(returned, "mask") and hasattr(returned, "filled")
+            else returned
+        )
         if values.dtype.kind not in "fiub":
             raise TypeError(
                 f"f returned {reprlib.repr(values.tolist())}: it must return real numbers"
@@ -98,6 +111,8 @@ class _Objective:
 def _search(
     f: Callable[..., Any], integers: Mapping[str, Any], bounds: Mapping[str, Any], sign: float
 ) -> Optimum:
+    if not (hasattr(integers, "keys") and hasattr(bounds, "keys")):
+        raise TypeError("`integers` and `bounds` must be dicts, by the names of f's arguments")
     if not integers and not bounds:
         raise ValueError("nothing to choose: give `integers`, `bounds` or both")
     if both := integers.keys() & bounds.keys():
@@ -105,10 +120,7 @@ def _search(
     choices = {name: _choices(name, given) for name, given in integers.items()}
     box = [_interval(name, given) for name, given in bounds.items()]
     shape = tuple(map(len, choices.values()))
-    if (total := math.prod(shape)) > _MOST_COMBINATIONS:
-        raise ValueError(
-            f"`integers` has {total:,} combinations, past the limit of {_MOST_COMBINATIONS:,}"
-        )
+    _require_few(total := math.prod(shape))
 
     objective, batch = _Objective(f, bounds, sign), _COMBINATIONS_AT_ONCE.get(len(box), 2**7)
     best, design = -math.inf, {}
