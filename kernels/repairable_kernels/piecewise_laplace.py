@@ -40,7 +40,7 @@ _TO_LEGENDRE = np.ascontiguousarray(
     * (np.arange(TERMS)[:, None] + 0.5)
 )
 _TO_MOMENTS = np.array(
-    [GAUSS_WEIGHTS * (-GAUSS) ** k / math.factorial(k) for k in range(2 * TERMS)]
+    [GAUSS_WEIGHTS * (-GAUSS) ** k / math.gamma(k + 1) for k in range(2 * TERMS)]
 )
 
 

@@ -103,20 +103,19 @@ def solve(solver: Solver, shift: Number, right: Floats) -> None:
     for k in range(right.size):
         put(x, k, like + right[k])
     for block in range(plan.block_start.size - 1):
-        first, end = np.uint64(plan.block_start[block]), np.uint64(plan.block_start[block + 1])
+        first, end = np.int64(plan.block_start[block]), np.int64(plan.block_start[block + 1])
         for k in range(first, end):
             arriving = get(x, k, like)
-            for p in range(plan.upper_start[k], plan.row_start[k + np.uint64(1)]):
+            for p in range(plan.upper_start[k], plan.row_start[k + 1]):
                 j = columns[p]
                 put(x, j, fma(arriving, get(entries, p, like), get(x, j, like)))
-        for back in range(end - first):
-            i: Number = end - back - np.uint64(1)
+        for i in range(end - 1, first - 1, -1):
             time = get(x, i, like) * get(solver.factors.sojourn, i, like)
             put(x, i, time)
             for p in range(plan.row_start[i], plan.upper_start[i]):
                 j = columns[p]
                 put(x, j, fma(time, get(entries, p, like), get(x, j, like)))
-            for p in range(plan.exit_start[i], plan.exit_start[i + np.uint64(1)]):
+            for p in range(plan.exit_start[i], plan.exit_start[i + 1]):
                 j = plan.exit_column[p]
                 put(x, j, get(x, j, like) + time * solver.rates[plan.exit_rate[p]])
 
