@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     row_start: Indices
     upper_start: Indices
     supernode_end: Indices
+    state: Indices  # the original number of each
 
 
 class Factors(NamedTuple):

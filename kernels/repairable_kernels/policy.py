@@ -41,15 +41,18 @@ def counted_optimum(point: Numbers) -> Numbers:
     )
     going = usable = (c > 0.0) & (a > b) & (mu > 0.0) & ends
     work, repair, life, delay, failures = lam, lam * 0.0, lam * life_factor, mu, lam * 0.0 + 1.0
+    # The sums run on in every lane, so that no step waits for the last one's verdict.
+    worked, repaired = work, repair
     for count in range(1, _COUNT_UP_TO + 1):
-        gain = fma(c, repair, shortfall) * life + (shortfall - c * (work + nu)) * delay
+        gain = fma(fma(c, repaired, shortfall), life, fma(-c, worked + nu, shortfall) * delay)
         going = going & (gain > 0.0) & (most > count)
-        if not any_lane(going):
+        if count % 2 and not any_lane(going):
             break
-        work, repair = select(going, work + life, work), select(going, repair + delay, repair)
-        failures = select(going, failures + 1.0, failures)
+        worked, repaired = worked + life, repaired + delay
+        work, repair = select(going, worked, work), select(going, repaired, repair)
+        failures = select(going, count + 1.0, failures)
         life, delay = life * life_factor, delay * repair_factor
-    in_range = (work + repair + life + delay < 1e150) & (life + delay > 1e-150)
+    in_range = (worked + repaired + life + delay < 1e150) & (life + delay > 1e-150)
     settled = usable & in_range & (failures <= _COUNT_UP_TO)
     return select(settled, failures, np.nan), (c1 * work - c2 * repair - cost) / (
         work + repair + nu

@@ -1,8 +1,9 @@
 """The stationary distribution of an irreducible sparse chain, for columns of rates.
 
-`rates` is (transitions, points) and `out` is (states, points), in the plan's order and scaled so
-that the `counted` states sum to 1. Weights that doubles cannot span are redone in wide numbers.
-Where an underflow in the factors could have mattered, the result is NaN, for `stationary_wide`.
+`rates` is (transitions, points) and `out` is (states, points), scaled so that the states marked
+in `counted`, in the plan's order, sum to 1. Weights that doubles cannot span are redone in wide
+numbers. Where an underflow in the factors could have mattered, the result is NaN, for
+`stationary_wide`.
 """
 
 import numpy as np
@@ -13,12 +14,14 @@ from repairable_kernels.numbers.lanes import (
     WIDTH,
     all_lanes,
     any_lane,
+    lane_max,
     maximum,
     minimum,
     reciprocal,
     select,
     splat,
 )
+from repairable_kernels.numbers.quad import PARTS, Quad
 from repairable_kernels.numbers.storage import aligned, gather, get, put, scatter
 from repairable_kernels.numbers.wide import narrow, widen
 
@@ -109,7 +112,7 @@ def _solve_lanes(
             put(point, e, gather(rates[e], at))
         _solve(plan, point, splat(0.0), factors, counted, weights, bound)
         for i in range(counted.size):
-            scatter(out[i], at, get(weights, i, splat(0.0)))
+            scatter(out[plan.state[i]], at, get(weights, i, splat(0.0)))
 
 
 @kernel
@@ -117,6 +120,58 @@ def stationary_in_lanes(plan: Plan, rates: Floats2, counted: Flags, out: Out2) -
     factors, point = new_factors(plan, splat(0.0)), aligned(rates.shape[0] * WIDTH)
     weights, bound = aligned(2 * WIDTH * counted.size), aligned(2 * WIDTH * counted.size)
     _solve_lanes(plan, rates, counted, factors, point, weights, bound, out)
+
+
+@inline
+def _least(buffer: Out, count: int) -> float:
+    least = splat(1.0)
+    for i in range(count):
+        least = minimum(get(buffer, i, least), least)
+    return -lane_max(-least)
+
+
+@helper
+def _solve_quads(
+    plan: Plan,
+    rates: Floats2,
+    counted: Flags,
+    zero: Number,
+    factors: Factors,
+    point: Out,
+    weights: Out,
+    out: Out2,
+) -> bool:
+    size, lanes = counted.size, splat(0.0)
+    for at in range(0, out.shape[1], PARTS * WIDTH):
+        for e in range(rates.shape[0]):
+            for part in range(PARTS):
+                put(point, PARTS * e + part, gather(rates[e], at + part * WIDTH))
+        factorise(plan, point, zero, zero, factors)
+        share = substitute(plan, factors, zero, 0.0, counted, zero, weights)
+        heaviest = lanes
+        for i in range(PARTS * size):
+            heaviest = heaviest + get(weights, i, lanes)
+        least = min(_least(weights, PARTS * size), _least(factors.sojourn, PARTS * (size - 1)))
+        if not (
+            least * _least(factors.entries, PARTS * plan.columns.size) > SAFE
+            and all_lanes(heaviest < 1.0 / SAFE)
+        ):
+            return False
+        for i in range(size):
+            put(weights, i, get(weights, i, zero) * share)
+            for part in range(PARTS):
+                scatter(
+                    out[plan.state[i]], at + part * WIDTH, get(weights, PARTS * i + part, lanes)
+                )
+    return True
+
+
+@kernel
+def stationary_in_quads(plan: Plan, rates: Floats2, counted: Flags, out: Out2) -> bool:
+    """For many small chains. Gives up, with False, at weights that doubles cannot span."""
+    zero = Quad(splat(0.0), splat(0.0), splat(0.0), splat(0.0))
+    point, weights = aligned(rates.shape[0] * PARTS * WIDTH), aligned(counted.size * PARTS * WIDTH)
+    return _solve_quads(plan, rates, counted, zero, new_factors(plan, zero), point, weights, out)
 
 
 @kernel
@@ -128,7 +183,7 @@ def stationary_singly(plan: Plan, rates: Floats2, counted: Flags, out: Out2) -> 
             point[e] = rates[e, at]
         _solve(plan, point, 0.0, factors, counted, weights, bound)
         for i in range(counted.size):
-            out[i, at] = weights[i]
+            out[plan.state[i], at] = weights[i]
 
 
 @kernel
@@ -142,4 +197,4 @@ def stationary_wide(plan: Plan, rates: Floats2, counted: Flags, out: Out2) -> No
         factorise(plan, point, 0.0, zero, factors)
         share = substitute(plan, factors, zero, 0.0, counted, zero, weights)
         for i in range(counted.size):
-            out[i, at] = narrow(get(weights, i, zero) * share)
+            out[plan.state[i], at] = narrow(get(weights, i, zero) * share)

@@ -181,10 +181,16 @@ def _finish(fields: Numbers, poison: Number) -> Numbers:
 @inline
 def ordinary_steady_state(point: Numbers) -> Numbers:
     """The ten steady-state fields in doubles; NaN where the point needs `wide_steady_state`."""
-    n, k, threshold, lam = point[:4]
+    n, k, threshold = point[:3]
+    return steady_state_of(point, (n, select(is_valid(point), n - k + 1.0, 1.0), threshold))
+
+
+@inline
+def steady_state_of(point: Numbers, sizes: Numbers) -> Numbers:
+    """`sizes` may be floats where they are the same in all lanes, which saves the masks."""
+    k, lam = point[1], point[3]
     ratios, ordinary = ordinary_ratios(point)
-    sizes = (n, select(ordinary, n - k + 1.0, 1.0), threshold)
-    level, sums = first_level(sizes, n * 0.0)
+    level, sums = first_level(sizes, k * 0.0)
     for i in range(int(lane_max(sizes[1]))):
         away, busy, replacing = level = next_level(level, float(i), sizes, ratios)
         if i % 16 == 15:

@@ -9,11 +9,13 @@ from repairable_kernels.numbers.lanes import WIDTH, all_lanes, lane, lane_max, s
 from repairable_kernels.numbers.storage import gather, scatter
 from repairable_kernels.numbers.wide import narrow
 from repairable_kernels.vacation import (
+    MAX_COMPONENTS,
     first_level,
     next_level,
     ordinary_mttf,
     ordinary_steady_state,
     ratios_of,
+    steady_state_of,
     wide_mttf,
     wide_rates,
     wide_sizes,
@@ -52,9 +54,13 @@ def ordinary_steady_states(columns: Columns, out: Rows) -> bool:
 
 @helper
 def _ordinary_steady_states(columns: Columns, out: Rows) -> bool:
+    n, k, threshold = columns[:3]
+    sizes = (n[0], n[0] - k[0] + 1.0, threshold[0])
+    alike = n.size == k.size == threshold.size == 1 and sizes[1] <= MAX_COMPONENTS
     solved = True
     for at in range(0, out.shape[1], WIDTH):
-        fields = ordinary_steady_state(gather_point(columns, at))
+        point = gather_point(columns, at)
+        fields = steady_state_of(point, sizes) if alike else ordinary_steady_state(point)
         solved &= all_lanes(fields[0] >= 0.0)
         for i in range(len(fields)):
             scatter(out[i], at, fields[i])

@@ -14,7 +14,7 @@ from repairable._threads import for_each
 Shape = tuple[int, ...]
 Array = NDArray[Any]
 
-_CHUNK_NANOSECONDS = 5e6
+_CHUNK_NANOSECONDS = 3e6
 # The most points in a chunk whose arguments must be converted or expanded.
 _COPIED_POINTS = 2**15
 _SLOW_NANOSECONDS = 2e8

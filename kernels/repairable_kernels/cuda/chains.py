@@ -39,4 +39,4 @@ def stationary(plan: Plan, rates: Any, counted: Any, out: Any) -> None:
             (empty((len(plan.columns), count)), empty((4, size, count))),
         )
         launch(stationary_at, count, structure, upload(rates[:, part]), flags, *scratch, result)
-        out[:, part] = result.copy_to_host()
+        out[plan.state, part] = result.copy_to_host()

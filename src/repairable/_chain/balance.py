@@ -13,6 +13,7 @@ from repairable._limits import limits
 from repairable._target import cuda_kernels, on_cuda, ran_on_cpu
 from repairable._threads import off_main_thread
 
+_QUADS_FROM_POINTS, _QUADS_UP_TO_ENTRIES = 256, 2000
 _LANES_UP_TO_ENTRIES = 2_000_000
 _DEVICE_UP_TO_OPERATIONS = 1e6
 # BLAS does this many operations in the time of one of the sparse elimination's.
@@ -81,9 +82,15 @@ class Irreducible:
         out = np.empty((len(counted), rates.shape[1]))
         in_lanes = rates.shape[1] > 1 and elimination.entries <= _LANES_UP_TO_ENTRIES
         fast: Any = stationary.stationary_in_lanes if in_lanes else stationary.stationary_singly
-        (cuda_kernels("chains").stationary if on_device else fast)(plan, rates, counted, out)
+        in_quads = (
+            rates.shape[1] >= _QUADS_FROM_POINTS and elimination.entries <= _QUADS_UP_TO_ENTRIES
+        )
+        if on_device:
+            cuda_kernels("chains").stationary(plan, rates, counted, out)
+        elif not (in_quads and stationary.stationary_in_quads(plan, rates, counted, out)):
+            fast(plan, rates, counted, out)
         if len(points := np.flatnonzero(np.isnan(out[0]))):
             part = np.empty((len(counted), len(points)))
             stationary.stationary_wide(plan, np.ascontiguousarray(rates[:, points]), counted, part)
             out[:, points] = part
-        return out[elimination.position]
+        return out

@@ -32,7 +32,7 @@ else:
     long_run = late("repairable._chain.long_run")
     time_domain = late("repairable._chain.time_domain")
 
-_CHUNK_DOUBLES = 2**18
+_CHUNK_DOUBLES = 2**19
 
 
 class Chain:

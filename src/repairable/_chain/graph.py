@@ -1,6 +1,5 @@
 """What can happen in a chain: its transitions, the states in reach, and its closed classes."""
 
-import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
@@ -21,7 +20,6 @@ class Graph:
         self.size, self.source, self.target = size, source, target
         self.rate = np.arange(len(source)) if rate is None else rate
         self._remembered: dict[Hashable, Any] = {}
-        self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Graph, (self.size, self.source, self.target, self.rate)
@@ -30,11 +28,9 @@ class Graph:
         """The result of an analysis of this structure, which is made once."""
         if (known := self._remembered.get(key)) is not None:
             return known
-        value = analyse()
-        with self._lock:
-            if len(self._remembered) >= _REMEMBERED:
-                del self._remembered[next(iter(self._remembered))]
-            self._remembered[key] = value
+        value = self._remembered[key] = analyse()
+        for oldest in list(self._remembered)[:-_REMEMBERED]:
+            self._remembered.pop(oldest, None)
         return value
 
     def keep(self, transitions: Array) -> "Graph":

@@ -39,6 +39,8 @@ def _position_for_little_fill(size: int, source: Array, target: Array) -> Array:
     """Level by level while the levels are narrow, and by minimum degree otherwise."""
     if size <= 2 or len(source) == 0 or len(source) > size * size / 4:
         return np.arange(size)
+    if abs(source - target).max() <= _NARROW_LEVELS / 2:
+        return np.arange(size)
     graph = adjacency(size, np.r_[source, target], np.r_[target, source])
     position = _ranks(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
     reach = np.zeros(size, np.intp)
@@ -123,5 +125,7 @@ def plan_elimination(ordering: Ordering, source: Array, target: Array, rate: Arr
         lambda: kernels.pattern.fill_pattern(*edges[:2], int(ordering.entries)), size > 2000
     )
     return Elimination(
-        kernels.elimination.Plan(*edges, *exits, block_start, *pattern), order, position
+        kernels.elimination.Plan(*edges, *exits, block_start, *pattern, order.astype(np.uint32)),
+        order,
+        position,
     )

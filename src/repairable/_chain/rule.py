@@ -2,7 +2,7 @@
 
 import math
 import reprlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -45,8 +45,8 @@ class Rule(Source):
         self._states: list[Any] = []
         self._index: dict[Hashable, int] = {}
         self._add(start)
-        # For each state, each yielded successor and its row in the table of rates, or -1.
-        self._moves: list[list[tuple[Hashable, int]]] = []
+        # For each state, the successors that it yields, and their rows in the rates, or -1.
+        self._moves: list[tuple[tuple[Hashable, ...], list[int]]] = []
         self._source: list[int] = []
         self._target: list[int] = []  # -1 until the rate is positive at some point
         self._fixed_rates: list[float] = []
@@ -128,7 +128,8 @@ class Rule(Source):
     def _params_at(self, chunk: Chunk) -> dict[str, Any]:
         return self.params | {name: chunk.take(x) for name, x in self.swept.items()}
 
-    def _transitions(self, state: Hashable, params: dict[str, Any]) -> list[tuple[Hashable, Any]]:
+    def _transitions(self, state: Hashable, params: dict[str, Any]) -> tuple[tuple[Any, ...], ...]:
+        """(successors, rates)."""
         try:
             moves = list(self.rule(state, **params) or ())
         except (ValueError, TypeError, IndexError) as error:
@@ -141,7 +142,8 @@ class Rule(Source):
                 "build a chain for each value; to pass a list whole, make it a tuple"
             ) from error
         try:
-            return [(successor, rate) for successor, rate in moves]
+            successors, rates = zip(*moves, strict=True) if moves else ((), ())
+            return successors, rates
         except (ValueError, TypeError):
             raise TypeError(
                 f"in state {state!r} the rule gave {reprlib.repr(moves)}: "
@@ -165,15 +167,16 @@ class Rule(Source):
                 break
             params = self._params_at(chunk)
             for i in dormant:
-                for (successor, row), rate in self._known_moves(i, params):
+                for successor, (row, rate) in zip(self._moves[i][0], self._known_moves(i, params)):
                     if row >= 0 and self._target[row] < 0 and np.any(rate > 0):
                         self._target[row] = self._add(successor)
             self._visit_new(params)
 
     def _visit_new(self, params: dict[str, Any]) -> None:
         while (i := len(self._moves)) < len(self._states):
-            state, moves = self._states[i], []
-            for successor, rate in self._transitions(state, params):
+            state, rows = self._states[i], []
+            successors, rates = self._transitions(state, params)
+            for successor, rate in zip(successors, rates):
                 if type(rate) is not float and type(rate) is not int:
                     rate = self._checked_form(state, rate)
                 if isinstance(rate, np.ndarray):
@@ -184,14 +187,14 @@ class Rule(Source):
                     positive = rate > 0
                 target = self._add(successor) if positive else -1
                 if target == i or (target < 0 and (not self.swept or successor == state)):
-                    moves.append((successor, -1))
+                    rows.append(-1)
                     continue
-                moves.append((successor, len(self._source)))
+                rows.append(len(self._source))
                 self._source.append(i)
                 self._target.append(target)
                 if not self.swept:
                     self._fixed_rates.append(rate)
-            self._moves.append(moves if self.swept else [])
+            self._moves.append((successors, rows) if self.swept else ((), []))
 
     def _checked_form(self, state: Hashable, rate: Any) -> Any:
         rate = real(
@@ -204,26 +207,29 @@ class Rule(Source):
             )
         return np.nan_to_num(rate, posinf=1.0) if isinstance(rate, np.ndarray) else rate
 
-    def _known_moves(
-        self, i: int, params: dict[str, Any]
-    ) -> list[tuple[tuple[Hashable, int], Any]]:
-        known, moves = self._moves[i], self._transitions(self._states[i], params)
-        if [move[0] for move in moves] != [move[0] for move in known]:
+    def _known_moves(self, i: int, params: dict[str, Any]) -> Iterator[tuple[int, Any]]:
+        """(row, rate) of each of state i's transitions."""
+        (known, rows), (successors, rates) = (
+            self._moves[i],
+            self._transitions(self._states[i], params),
+        )
+        if successors != known:
             raise ValueError(
                 f"in state {self._states[i]!r} the rule yields other states at other points of the "
                 "sweep; yield them all, with rate 0 where a transition is absent"
             )
-        return [(entry, move[1]) for entry, move in zip(known, moves)]
+        return zip(rows, rates)
 
     def rates(self, chunk: Chunk) -> Array:
         if not self.swept:
             return np.broadcast_to(self._table, (len(self._table), chunk.size))
         table, params = np.empty((len(self._source), chunk.size)), self._params_at(chunk)
         for i in range(self.size):
-            for (_, row), rate in self._known_moves(i, params):
+            for row, rate in self._known_moves(i, params):
                 if row >= 0:
                     table[row] = rate
-        if table.size and not (table.min() >= 0 and table.max() < np.inf):
+        # As bits, whatever is negative, infinite or NaN is at least as large as inf.
+        if table.view(np.uint64).max(initial=0) >= np.float64(np.inf).view(np.uint64):
             self._drop_bad_rates(table, chunk)
         return table
 
@@ -236,7 +242,7 @@ class Rule(Source):
             if matters.any():
                 row, column = np.argwhere(matters)[0]
                 point, i = np.arange(chunk.size)[alike][column], source[row]
-                successor = next(state for state, at in self._moves[i] if at == row)
+                successor = next(state for state, at in zip(*self._moves[i]) if at == row)
                 raise _bad_rate(
                     self._states[i], successor, given[row, point], chunk.position(point)
                 )
