@@ -28,11 +28,13 @@ from repairable_kernels.jit import (
     inline,
     kernel,
 )
-from repairable_kernels.numbers.lanes import WIDTH, power_of_two, reciprocal
+from repairable_kernels.numbers.lanes import WIDTH, any_lane, power_of_two, reciprocal
 from repairable_kernels.numbers.storage import aligned, get, put
 from repairable_kernels.resolvent import error_unit, is_accurate
 
 FIELDS = 6
+# Far from the origin, the flow into later cycles falls below this long before the last one.
+_NEGLIGIBLE = 1e-34
 
 
 @inline
@@ -60,6 +62,9 @@ def transforms(point: Numbers, cycles: int, s: Number, times: Out, sojourns: Out
         failing = (busy + at_top) * alpha
         serving, full, stopped = serving + busy, full + at_top, stopped + failing * repair_time
         stops, failures = stops + busy * alpha, failures + failing
+        onward = failing * carried
+        if not any_lane(abs(onward.real) + abs(onward.imag) > _NEGLIGIBLE):
+            break
         alpha, beta = (
             min(alpha * a, max(alpha, FASTEST_FAILURE)),
             max(beta * b, min(beta, SLOWEST_REPAIR)),

@@ -110,8 +110,8 @@ def alternate(
         typical = outer.edges[panel + 1] if outer.series[panel].sum() < 0.5 else typical
     edges, series = np.zeros(33), np.empty((3, 32, TERMS))
     work, sums = aligned((2 * TERMS + 2) * TERMS).reshape(-1, TERMS), aligned(TERMS * WIDTH)
-    width = min(end, typical, 1.0 / (rate + rival))
-    repair_unit = max(1e-2 * rate * min(width, _integral(repair)), 1e-300)
+    width = min(end, 8.0 * typical, 1.0 / (rate + rival))
+    repair_unit = max(1e-2 * rate * min(width, typical, _integral(repair)), 1e-300)
     count, failed, was_up, worst = 0, 0.0, 1.0, 0.0
     while edges[count] < end:
         if count == series.shape[1]:
@@ -130,9 +130,10 @@ def alternate(
         error = max(tail_of(series[RIVAL_FAILED, count]) / max(rivals[-1], 1e-300), abs(gap) / 30.0)
         error = max(error, tail_of(series[IN_REPAIR, count]) / unit)
         taken = edges[count + 1] - start
-        error *= min(
+        weight = min(
             1.0, max(1e-5, abs(value_at(outer, start)) * (1.0 + (start + taken) / typical) ** 2)
         )
+        error *= weight
         if error > _TOLERANCE and taken > 1e-9 * start and count < _MOST_PANELS and taken > 1e-290:
             width = taken * (0.1 if count == 0 else max(0.2, min(0.7, (_TOLERANCE / error) ** 0.1)))
             continue
@@ -147,6 +148,16 @@ def alternate(
         width = max(taken * max(growth, 1.0), width if taken < width else 0.0)
         failed, was_up, repair_unit = rivals[-1], series[UP, count].sum(), unit
         count += 1
+        left = abs(was_up) + abs(repairs[-1]) / unit
+        if (
+            failed > 0.5
+            and left * weight < 0.1 * _TOLERANCE
+            and edges[count] < end
+            and count < series.shape[1]
+        ):
+            series[:, count] = 0.0  # the rival has failed, and nothing changes any more
+            series[RIVAL_FAILED, count, 0], edges[count + 1] = failed, end
+            count += 1
     return edges[: count + 1], series[:, :count].copy(), worst
 
 

@@ -80,14 +80,17 @@ def _narrow(
         out[j] = a + (c - a) * (j / (even - 1))
     out[even - 1], out[even] = c, b
     if smooth:
-        out[even + 1], share = centre, 1.0
-        for j in range(even + 2, out.size, 2):
+        out[even + 1 + _CLUSTER], share = centre, 1.0
+        for j in range(_CLUSTER):
             share *= 0.4
-            out[j], out[j + 1] = centre - share * (centre - a), centre + share * (c - centre)
-    for j in range(1, out.size):
-        while j > 0 and out[j] < out[j - 1]:
-            out[j], out[j - 1] = out[j - 1], out[j]
+            out[even + 1 + j] = centre - share * (centre - a)
+            out[out.size - 1 - j] = centre + share * (c - centre)
+    for j in range(even, out.size):  # an insertion sort
+        point = out[j]
+        while j > 0 and point < out[j - 1]:
+            out[j] = out[j - 1]
             j -= 1
+        out[j] = point
     return True
 
 

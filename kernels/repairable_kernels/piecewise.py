@@ -98,7 +98,7 @@ def _doubled_coordinate(edges: Floats, panel: int, x: Number) -> Number:
 
 
 @inline
-def _on_panel_twice(table: Table, panel: int, x: Number, y: Number) -> tuple[Number, Number]:
+def on_panel_twice(table: Table, panel: int, x: Number, y: Number) -> tuple[Number, Number]:
     """`on_panel` for two vectors at once, so that each hides the other's latency."""
     x, y = _doubled_coordinate(table.edges, panel, x), _doubled_coordinate(table.edges, panel, y)
     row = table.series[panel]
@@ -126,10 +126,14 @@ def value_at(table: Table, x: float) -> float:
 
 
 @inline
+def dot(a: Floats, b: Floats) -> float:
+    return lane_sum(fma(load(a, 0), load(b, 0), load(a, WIDTH) * load(b, WIDTH)))
+
+
+@inline
 def transform(matrix: Floats2, values: Floats, out: Out) -> None:
-    first, second = load(values, 0), load(values, WIDTH)
     for i in range(TERMS):
-        out[i] = lane_sum(fma(load(matrix[i], 0), first, load(matrix[i], WIDTH) * second))
+        out[i] = dot(matrix[i], values)
 
 
 @inline
@@ -163,11 +167,11 @@ def convolve(weight: Table, table: Table, known: int, x: float, moments: Out) ->
         if half > 0.0:
             low, high = load(GAUSS, 0), load(GAUSS, WIDTH)
             lags = fma(1.0 - low, half, next_z), fma(1.0 - high, half, next_z)
-            first, second = _on_panel_twice(weight, there, *lags)
+            first, second = on_panel_twice(weight, there, *lags)
             first, second = first * load(GAUSS_WEIGHTS, 0), second * load(GAUSS_WEIGHTS, WIDTH)
             low, high = fma(1.0 + low, half, u), fma(1.0 + high, half, u)
             if here < known:
-                low, high = _on_panel_twice(table, here, low, high)
+                low, high = on_panel_twice(table, here, low, high)
                 total = fma(fma(first, low, second * high), half, total)
             else:
                 low, high = (

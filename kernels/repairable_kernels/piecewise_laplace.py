@@ -31,7 +31,14 @@ from repairable_kernels.numbers.lanes import (
     store,
 )
 from repairable_kernels.numbers.storage import aligned, gather, get, put, scatter
-from repairable_kernels.piecewise import GAUSS, GAUSS_WEIGHTS, TERMS, Table, on_panel, transform
+from repairable_kernels.piecewise import (
+    GAUSS,
+    GAUSS_WEIGHTS,
+    TERMS,
+    Table,
+    on_panel_twice,
+    transform,
+)
 
 _SERIES_UP_TO = 4.0
 # From values at the Gauss nodes: Legendre coefficients, then moments of 1, y, ... over k!.
@@ -53,11 +60,13 @@ def weigh(weight: Table, edges: Floats, series: Floats3) -> Numbers:
     count = i = j = 0
     while i < len(weight.series) and j < series.shape[1]:
         start, end = merged[count], min(weight.edges[i + 1], edges[j + 1])
-        for at in range(0, TERMS, WIDTH):
-            x = fma(load(GAUSS, at) + 1.0, 0.5 * (end - start), start)
-            factor = on_panel(weight.edges, weight.series, i, x)
-            for field in range(len(series)):
-                store(values[count, field], at, factor * on_panel(edges, series[field], j, x))
+        x = fma(load(GAUSS, 0) + 1.0, 0.5 * (end - start), start)
+        y = fma(load(GAUSS, WIDTH) + 1.0, 0.5 * (end - start), start)
+        at_x, at_y = on_panel_twice(weight, i, x, y)
+        for field in range(len(series)):
+            first, second = on_panel_twice(Table(edges, series[field]), j, x, y)
+            store(values[count, field], 0, at_x * first)
+            store(values[count, field], WIDTH, at_y * second)
         count += 1
         merged[count] = end
         i, j = i + (weight.edges[i + 1] == end), j + (edges[j + 1] == end)

@@ -5,7 +5,7 @@ import numpy as np
 from repairable_kernels.alternation import alternate
 from repairable_kernels.jit import Floats, Numbers, Out2, allocating, kernel
 from repairable_kernels.numbers.storage import at_point
-from repairable_kernels.piecewise import GAUSS_WEIGHTS, TERMS, Durations, Table, survival
+from repairable_kernels.piecewise import GAUSS_WEIGHTS, TERMS, Durations, Table, dot, survival
 from repairable_kernels.piecewise_laplace import laplace, weigh
 
 
@@ -44,13 +44,9 @@ def times_in_repair(
         for field in range(3):
             last = series[field, -1].sum() if series.shape[1] else 0.0
             total = _beyond(repair, point) * (last if last > 1e-14 else 0.0)
-            for panel, j in np.ndindex(len(values), TERMS):
-                total += (
-                    0.5
-                    * (merged[panel + 1] - merged[panel])
-                    * GAUSS_WEIGHTS[j]
-                    * values[panel, field, j]
-                )
+            for panel in range(len(values)):
+                half = 0.5 * (merged[panel + 1] - merged[panel])
+                total += half * dot(GAUSS_WEIGHTS, values[panel, field])
             out[field, point] = max(total, 0.0)
 
 

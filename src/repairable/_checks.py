@@ -14,7 +14,7 @@ from repairable._threads import for_each
 
 # Larger arrays are viewed, not copied, so that a sweep needs no memory beyond its results.
 _COPY_UP_TO_BYTES = 2**20
-_TEST_AT_ONCE = 2**18
+_FEW, _TEST_AT_ONCE = 2**11, 2**18
 
 
 def real(name: str, value: Any) -> Any:
@@ -60,8 +60,13 @@ def largest(value: Any, invalid: Any = None) -> float:
     if invalid is not None:
         value = np.where(invalid, 0, value)
     if isinstance(value, np.ndarray):
-        return float(np.maximum.reduce(value, None, initial=0))
+        return float(value.item(value.argmax()) if 0 < value.size <= _FEW else value.max(initial=0))
     return float(value)
+
+
+def everywhere(holds: Any) -> bool:
+    """`np.all`, at a fraction of its overhead."""
+    return holds if type(holds) is bool else np.count_nonzero(holds) == holds.size
 
 
 def subscript(index: Sequence[int]) -> str:
@@ -105,7 +110,7 @@ class Checker:
         broadcast_shape(self.shapes)
 
     def require(self, holds: Any, rule: str, **involved: Any) -> None:
-        if holds is True or (holds is not False and np.count_nonzero(holds) == holds.size):
+        if everywhere(holds):
             return
         if self.raises:
             position = np.unravel_index(np.argmin(holds), np.shape(holds))
@@ -179,9 +184,11 @@ def _all_within(array: Array, low: float, high: float) -> bool:
     """A test that makes no temporary arrays, on all threads if there is much to read."""
 
     def holds(part: Array) -> bool:
-        if not float(np.minimum.reduce(part, None)) >= low:
+        if part.size <= _FEW:  # `argmin` has a third of the overhead of a reduction
+            return part.item(part.argmin()) >= low and part.item(part.argmax()) <= high
+        if not float(part.min()) >= low:
             return False
-        return high == math.inf or float(np.maximum.reduce(part, None)) <= high
+        return high == math.inf or float(part.max()) <= high
 
     if array.size <= _TEST_AT_ONCE:
         return array.size == 0 or holds(array)

@@ -37,8 +37,8 @@ def tabulate(law: Law, members: Array) -> Any:
         series = values @ pieces.FROM_LOBATTO.T
         tail, reach = abs(series[:, -2:]).sum(axis=1), right / typical[owner]
         # Either accurate, or too small to show in the first two moments.
-        settled = (tail <= 2e-14 * values[:, 0]) | (
-            tail * width * (1 + reach) <= 5e-15 * typical[owner]
+        settled = (tail <= 1e-13 * values[:, 0]) | (
+            tail * width * (1 + reach) <= 3e-14 * typical[owner]
         )
         # Rounding does not shrink with the panel, as when a tail is computed from 1 - cdf.
         settled |= (turn >= 3) & (tail < 4e-16) | (width < 1e-13 * right)

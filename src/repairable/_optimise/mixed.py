@@ -146,7 +146,7 @@ def _search(
             f"no feasible design: f gave NaN or {-sign * math.inf} at all "
             f"{objective.evaluations:,} designs tried; widen the ranges or relax a constraint"
         )
-    ranges = [(x.min(), x.max()) for x in choices.values()] + box
+    ranges = [(x[x.argmin()], x[x.argmax()]) for x in choices.values()] + box
     at_bound = any(
         low < high and value in (low, high) for value, (low, high) in zip(design.values(), ranges)
     )

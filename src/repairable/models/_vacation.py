@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 import repairable_kernels as kernels
 from repairable import _simulation
-from repairable._checks import Checker, as_float, choice, largest
+from repairable._checks import Checker, as_float, choice, everywhere, largest
 from repairable._grid import Array, evaluate, unwrap, with_fallback
 from repairable._late import late
 from repairable._results import Curves, Result, Value
@@ -137,7 +137,7 @@ class VacationSystem(Model):
         lam, mu, theta, alpha, beta = map(check.rate, names[3:], values[3:])
         check.broadcast()
         reachable = as_float(threshold) - 1 + as_float(k) <= n
-        if not np.asarray(reachable).all():
+        if not everywhere(reachable):
             check.require(k <= n, "k must not exceed n", k=k, n=n)
             rule = "threshold must not exceed n - k + 1"
             check.require(reachable, rule, threshold=threshold, n=n, k=k)
