@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import repairable as rp
-from support import PLANT
+from support import PLANT, ROOT
 
 
 def plant(**changes):
@@ -130,3 +130,15 @@ def test_a_result_too_large_for_memory_is_refused():
     model = plant(failure_rate=axis, repair_rate=axis[:, None], vacation_rate=axis[:, None, None])
     with pytest.raises(ValueError, match="GiB"):
         model.steady_state()
+
+
+def test_pickles_of_version_0_1_still_open():
+    stored = pickle.loads((ROOT / "tests" / "fixtures" / "objects-0.1.pickle").read_bytes())
+    assert (
+        stored["vacation"] == plant()
+        and stored["steady"].availability == plant().steady_state().availability
+    )
+    assert stored["policy"].failures == stored["deteriorating"].optimal_policy().failures == 6
+    assert stored["three_unit"].repair_times[0].mean() == 0.5 and stored["aging"].fails_at == 3
+    assert [list(chain.stationary()) for chain in stored["chains"]] == [[0.75, 0.25]] * 2
+    assert all("=" in repr(result) for result in stored["results"])

@@ -25,5 +25,7 @@ if __name__ == "__main__":
         for row in import_module(f"benchmarks.side_by_side.{group}").rows()
     ]
     agreed, met = map(sum, zip(*outcomes))
-    print(f"\nOf {len(outcomes)} rows, {agreed} agree and {met} meet their targets.")
+    print(
+        f"\nOf {len(outcomes)} rows, {len(outcomes) - agreed} disagree and {met} meet their targets."
+    )
     sys.exit(0 if agreed == met == len(outcomes) else 1)

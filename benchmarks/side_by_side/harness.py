@@ -27,6 +27,8 @@ class Row(NamedTuple):
     atol: float = 0.0
     # Values more accurate than either side, for the first points; else they meet each other.
     exact: Any = None
+    # False where the sides do different work, and only their times are compared.
+    same_answer: bool = True
 
 
 def _seconds(run, calls):
@@ -61,6 +63,7 @@ def _duration(seconds):
 
 def _difference(values, expected, row):
     """The largest error as text, and whether it is within the row's tolerance."""
+    values, expected = np.atleast_1d(values, expected)
     count = min(len(values), len(expected))
     error, size = abs(values[:count] - expected[:count]), abs(expected[:count])
     within = bool(np.all(error <= row.atol + row.rtol * size))
@@ -72,15 +75,15 @@ def _difference(values, expected, row):
 def report(row):
     """Print the row, and return whether the sides agree and whether the target is met."""
     sides = [row.ours, *row.peers]
-    values = [np.atleast_1d(side.read(side.run())) for side in sides]
+    values = [side.read(side.run()) for side in sides]
     times = best_times(sides)
     met = times[1] / times[0] >= row.target
     agreed = True
     print(f"\n{row.work}")
     for i, side in enumerate(sides):
         line = f"  {side.name:<44}{_duration(times[i]):>10}"
-        line += f"{times[i] / times[0]:>11,.2f}x" if i else " " * 12
-        if i or row.exact is not None:
+        line += f"{times[i] / times[0]:>11,.3f}x" if i else " " * 12
+        if row.same_answer and (i or row.exact is not None):
             error, within = _difference(
                 values[i], values[0] if row.exact is None else row.exact, row
             )

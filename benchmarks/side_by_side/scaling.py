@@ -19,12 +19,8 @@ def peak_bytes(run):
 
 
 def against(work, run, usual, slowest):
-    """The two give different answers, so only their times are compared."""
-    ours, peer = (
-        Side("this", run, read=lambda _: 0),
-        Side("the usual case", usual, read=lambda _: 0),
-    )
-    return Row(work, ours, [peer], target=1 / slowest)
+    ours, peer = Side("this", run, read=type), Side("the usual case", usual, read=type)
+    return Row(work, ours, [peer], target=1 / slowest, same_answer=False)
 
 
 def qbd(levels):

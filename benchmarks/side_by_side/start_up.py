@@ -26,6 +26,7 @@ def rows():
             Side("repairable", lambda: process("-c", FIRST_ANSWER)),
             [Side("numba and one cached trivial kernel", lambda: process(script))],
             target=1 / 1.5,
+            same_answer=False,
         )
         started = time.perf_counter()
         process("-c", FIRST_ANSWER, NUMBA_CACHE_DIR=folder)

@@ -21,9 +21,6 @@ class Graph:
         self.rate = np.arange(len(source)) if rate is None else rate
         self._remembered: dict[Hashable, Any] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Graph, (self.size, self.source, self.target, self.rate)
-
     def remember(self, key: Hashable, analyse: Callable[[], _Value]) -> _Value:
         """The result of an analysis of this structure, which is made once."""
         if (known := self._remembered.get(key)) is not None:

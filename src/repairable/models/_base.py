@@ -1,16 +1,13 @@
 """What all models share: immutability, `replace`, pickling, and sweeping a solver over them."""
 
-import sys
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from repairable._checks import Checker
 from repairable._grid import Array, Shape, evaluate
 from repairable._results import brief, expose
-
-_Self = TypeVar("_Self", bound="Model")
 
 # The `_sweep` of a valid model of scalars.
 ONE_POINT: tuple[Shape, Any, str] = ((), None, "raise")
@@ -51,12 +48,11 @@ class Model:
     def _arguments(self) -> dict[str, Any]:
         return dict(zip(self._parameters, self._values), on_invalid=self.on_invalid)
 
-    def replace(self: _Self, **changes: Any) -> _Self:
+    def replace(self, **changes: Any) -> Self:
         """A model with some parameters changed."""
         return type(self)(**{**self._arguments(), **changes})
 
-    if sys.version_info >= (3, 13):
-        __replace__ = replace
+    __replace__ = replace
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (type(self), self._arguments())
