@@ -310,3 +310,7 @@ def test_a_sweep_over_erlang_stages_is_phase_type():
     close(
         swept.transient(5, "ode").availability[0], one.transient(5).availability, rtol=0, atol=1e-10
     )
+
+
+def test_a_larger_tolerance_accepts_the_kinks():
+    assert system(RATES, [0.5, 1, 2]).transient([0.5, 1, 2], tol=1e-5).error.max() <= 1e-5

@@ -25,7 +25,5 @@ if __name__ == "__main__":
         for row in import_module(f"benchmarks.side_by_side.{group}").rows()
     ]
     agreed, met = map(sum, zip(*outcomes))
-    print(
-        f"\nOf {len(outcomes)} rows, {len(outcomes) - agreed} disagree and {met} meet their targets."
-    )
+    print(f"\n{met} of {len(outcomes)} rows meet their targets; {len(outcomes) - agreed} disagree.")
     sys.exit(0 if agreed == met == len(outcomes) else 1)

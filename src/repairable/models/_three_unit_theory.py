@@ -167,7 +167,9 @@ class Curves(_Point):
         values[[0, 4]], values[2], later = 1, self.rates[2], times > 0
 
         def accurate(value: Array, error: Array) -> Array:
-            return np.all(error <= 0.5 * tol * units, axis=0) & _keeps_digits(value[1], error[1])
+            return np.all(error <= 0.5 * tol * units, axis=0) & _keeps_digits(
+                value[1], error[1], tol
+            )
 
         if later.any():
             period = min(self.period(unit, decay) for unit in range(3))
@@ -177,13 +179,13 @@ class Curves(_Point):
         for time, size in jumps:
             values[3] += size * np.exp(-decay * abs(times - time)) * (times >= time)
         error = (errors / units).max(axis=0) + self.error * later
-        return values, error, (error <= tol) & _keeps_digits(values[1], errors[1])
+        return values, error, (error <= tol) & _keeps_digits(values[1], errors[1], tol)
 
 
-def _keeps_digits(value: Array, error: Array) -> Array:
-    return error <= 3 * kernels.resolvent.RELATIVE_TOLERANCE * np.maximum(
-        abs(value), kernels.resolvent.SMALLEST
-    )
+def _keeps_digits(value: Array, error: Array, tol: float) -> Array:
+    """A loose `tol` loosens this too, or it could not spare the work at a kink."""
+    relative = max(3 * kernels.resolvent.RELATIVE_TOLERANCE, 50 * tol)
+    return error <= relative * np.maximum(abs(value), kernels.resolvent.SMALLEST)
 
 
 def time_scale(rates: Sequence[float], durations: Sequence[Any], point: int) -> float:
@@ -268,7 +270,9 @@ class FirstFailure(_Point):
 
         def accurate(value: Array, error: Array) -> Array:
             small_matters = failed and not self.general
-            return (error[0] <= tol) & (_keeps_digits(value[0], error[0]) | (not small_matters))
+            return (error[0] <= tol) & (
+                _keeps_digits(value[0], error[0], tol) | (not small_matters)
+            )
 
         values, errors = np.full((1, len(times)), 1.0 - failed), np.zeros((1, len(times)))
         if (later := times > 0).any():
