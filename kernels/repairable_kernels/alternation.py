@@ -20,7 +20,7 @@ from repairable_kernels.piecewise import TERMS, Table, convolve, tail_of, transf
 UP, RIVAL_FAILED, IN_REPAIR = range(3)
 _MOST_PANELS = 4000
 _TOLERANCE = 1e-12
-_RADAU = np.r_[np.sort(legendre.legroots([0] * (TERMS - 1) + [-1, 1]))[:-1], 1.0]
+_RADAU = np.r_[np.sort(legendre.legroots([0] * (TERMS - 1) + [-1, 1]).real)[:-1], 1.0]
 _VALUES = np.ascontiguousarray(chebyshev.chebvander(_RADAU, TERMS - 1))
 _FROM_VALUES: Number = np.linalg.inv(_VALUES)
 _INTEGRALS = chebyshev.chebvander(_RADAU, TERMS) @ chebyshev.chebint(np.eye(TERMS), lbnd=-1)
