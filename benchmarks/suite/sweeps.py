@@ -29,6 +29,7 @@ class Dask:
             n_workers=workers,
             threads_per_worker=1,
             processes=False,
+            protocol="tcp://",
             dashboard_address=None,
             host="127.0.0.1",
         )
