@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from repairable._target import on_cuda, ran_on_cpu
-from repairable._threads import for_each
+from repairable._threads import for_each, get_threads
 
 Shape = tuple[int, ...]
 Array = NDArray[Any]
 
-_CHUNK_NANOSECONDS = 3e6
+_CHUNK_NANOSECONDS = 2.4e6
 # The most points in a chunk whose arguments must be converted or expanded.
 _COPIED_POINTS = 2**15
 _SLOW_NANOSECONDS = 2e8
@@ -137,11 +137,17 @@ def _is_ready(argument: Any, shape: Shape) -> bool:
 
 
 def for_chunks(
-    task: Callable[[Chunk], None], shape: Shape, nanoseconds: float, points: int | None = None
+    task: Callable[[Chunk], None],
+    shape: Shape,
+    nanoseconds: float,
+    points: int | None = None,
+    apart: bool = False,
 ) -> None:
     """Run `task` over a sweep whose points take about `nanoseconds` each, on all threads.
 
     Chunks depend on the work alone, never on the thread count, so neither do the results.
+    With `apart`, threads take chunks that lie far from each other, rather than in order: two
+    that write to one fresh huge page both wait for it to be cleared.
     """
     points = points or _points_in_chunk(nanoseconds)
     size = math.prod(shape)
@@ -149,7 +155,11 @@ def for_chunks(
     if 0 < size <= points and not slow:
         task(Chunk(shape, tuple([slice(0, n) for n in shape]), 0, size))
     elif size:
-        for_each(task, list(chunks(shape, block_shape(shape, points))), slow=slow)
+        parts = list(chunks(shape, block_shape(shape, points)))
+        if apart:
+            band = -(-len(parts) // get_threads())
+            parts = [part for first in range(band) for part in parts[first::band]]
+        for_each(task, parts, slow=slow)
 
 
 def pick(columns: Sequence[Array], points: Array) -> tuple[Array, ...]:
@@ -203,7 +213,7 @@ def evaluate(
     ):
         points = points or min(_COPIED_POINTS, _points_in_chunk(nanoseconds))
     if result.size:
-        for_chunks(task, shape, nanoseconds, points)
+        for_chunks(task, shape, nanoseconds, points, apart=True)
     return result
 
 
