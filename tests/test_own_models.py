@@ -241,3 +241,12 @@ def test_wide_levels_of_independent_components():
     close(chain.stationary(), 1e-3**broken / 1.001**11, rtol=1e-12, atol=0)
     lumped = rp.Chain.from_rule(0, lambda i: [(i + 1, 1e-3 * (11 - i)), (i - 1, i)])
     close(chain.mean_time_to(broken == 11), lumped.mean_time_to(11), rtol=1e-12, atol=0)
+
+
+def test_a_refused_chain_solves_once_the_limit_is_raised():
+    cube = rp.Chain.from_rule(0, lambda i: [(i ^ (1 << bit), 1) for bit in range(9)])
+    earlier = rp.set_limits(memory=10**4)
+    with pytest.raises(ValueError, match="so wide"):
+        cube.stationary()
+    rp.set_limits(**earlier)
+    close(cube.stationary(), 1 / 512, rtol=1e-13, atol=0)

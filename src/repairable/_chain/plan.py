@@ -92,6 +92,13 @@ class Ordering(NamedTuple):
     operations: float
 
 
+def _require_room(size: int, entries: float) -> None:
+    what = f"the levels of this chain of {size:,} states are so wide that eliminating them takes"
+    require_memory(entries * _BYTES_AN_ENTRY, what)
+    if entries >= 2**32:
+        raise ValueError(f"{what} {entries:.1e} entries, past the limit of 2**32")
+
+
 def order_states(size: int, source: Array, target: Array) -> Ordering:
     def analyse() -> Ordering:
         block = _block_ranks(size, source, target)
@@ -100,11 +107,11 @@ def order_states(size: int, source: Array, target: Array) -> Ordering:
         position = _ranks(order)
         i, j = position[i], position[j]
         earlier = _by_row(size, np.maximum(i, j), np.minimum(i, j), i)
-        return Ordering(
-            order,
-            block,
-            *kernels.pattern.fill_bound(*earlier[:2], 4.0 * limits["memory"] / _BYTES_AN_ENTRY),
-        )
+        most = 4.0 * limits["memory"] / _BYTES_AN_ENTRY
+        entries, operations = kernels.pattern.fill_bound(*earlier[:2], most)
+        if entries > most:  # counting stopped early, so this is no bound to keep for a retry
+            _require_room(size, entries)
+        return Ordering(order, block, entries, operations)
 
     return off_main_thread(analyse, size > 2000)
 
@@ -112,10 +119,7 @@ def order_states(size: int, source: Array, target: Array) -> Ordering:
 def plan_elimination(ordering: Ordering, source: Array, target: Array, rate: Array) -> Elimination:
     """For the transitions source -> target, whose rates will be at the indices `rate`."""
     order, block, size = ordering.order, ordering.block, len(ordering.order)
-    what = f"the levels of this chain of {size:,} states are so wide that eliminating them takes"
-    require_memory(ordering.entries * _BYTES_AN_ENTRY, what)
-    if ordering.entries >= 2**32:
-        raise ValueError(f"{what} {ordering.entries:.1e} entries, past the limit of 2**32")
+    _require_room(size, ordering.entries)
     inside, position = block[source] == block[target], _ranks(order)
     row, column = position[source], position[target]
     edges = _by_row(size, row[inside], column[inside], rate[inside])
