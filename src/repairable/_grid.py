@@ -167,6 +167,12 @@ def pick(columns: Sequence[Array], points: Array) -> tuple[Array, ...]:
     return tuple(column if len(column) == 1 else column[points] for column in columns)
 
 
+def members(group: Array) -> list[Array]:
+    """The points in each group, from the group numbers that `np.unique` gives as its inverse."""
+    group = group.ravel()
+    return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+
+
 def full(columns: Sequence[Array], points: int) -> list[Array]:
     """Each column as (points, 1), to broadcast against states or transitions."""
     return [x[:, None] if len(x) == points else np.full((points, 1), x[0]) for x in columns]

@@ -56,7 +56,6 @@ def _add(a: Number, b: Number) -> Number:
 
 
 Wide.define("add", _add, lambda a, b: a + widen(a.exponent * 0.0 + b))
-Wide.define("sub", lambda a, b: a + Wide(-b.mantissa, b.exponent), lambda a, b: a + -b)
 Wide.define(
     "mul",
     lambda a, b: _normalise(a.mantissa * b.mantissa, a.exponent + b.exponent),

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from repairable._chain.plan import adjacency
-from repairable._grid import Array
+from repairable._grid import Array, members
 
 _Value = TypeVar("_Value")
 _REMEMBERED = 64
@@ -57,9 +57,7 @@ class Graph:
             return
         keys = np.ascontiguousarray(np.packbits(varying, axis=0).T)
         _, group = np.unique(keys.view(f"V{keys.shape[1]}").ravel(), return_inverse=True)
-        for points in np.split(
-            np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1]
-        ):
+        for points in members(group):
             yield self.keep(present[self.rate, points[0]]), points
 
     def reached_from(self, start: Array) -> Array:

@@ -175,9 +175,7 @@ class Timeline:
             self.missed(float(errors[pending].max()))
         return values, errors
 
-    def probability(
-        self, graph: Graph, rates: Array, initial: Array, states: Array, **options: Any
-    ) -> Array:
+    def probability(self, graph: Graph, rates: Array, initial: Array, states: Array) -> Array:
         """The probability of the marked states, (points, *t.shape), small values included."""
         fields = Fields.of((np.flatnonzero(states), 1), relative=[0])
-        return np.clip(self.solve(graph, rates, initial, fields, **options)[0][0], 0, 1)
+        return np.clip(self.solve(graph, rates, initial, fields)[0][0], 0, 1)

@@ -8,7 +8,7 @@ from numpy.polynomial import chebyshev
 
 import repairable_kernels as kernels
 from repairable._durations.duration import Duration
-from repairable._grid import Array
+from repairable._grid import Array, members
 
 MOST_FAILURES = 4096
 # Rates that differ by less than this, relatively, are a tie, which the simpler policy wins.
@@ -89,8 +89,7 @@ def _floor(prices: Array, failures: float) -> float:
 def _groups(lifetime: Duration, life: Array, end: float) -> Iterator[tuple[Any, float, Array]]:
     """(life, ratio, points) for each distinct row (shift, scale, member, ratio) of `life`."""
     distinct, group = np.unique(life, axis=0, return_inverse=True)
-    order = np.argsort(group.ravel(), kind="stable")
-    for row, points in zip(distinct, np.split(order, np.cumsum(np.bincount(group.ravel()))[:-1])):
+    for row, points in zip(distinct, members(group)):
         yield lifetime.tables(np.minimum(row[:1], 4 * end), row[1:2], row[2:3]), row[3], points
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from repairable._grid import Array, full, pick
+from repairable._grid import Array, full, members, pick
 
 
 def groups(points: int, *keys: Array) -> Iterator[tuple[tuple[int, ...], Any]]:
@@ -15,8 +15,7 @@ def groups(points: int, *keys: Array) -> Iterator[tuple[tuple[int, ...], Any]]:
         return
     table = np.hstack(full([key.ravel() for key in keys], points)).astype(np.int64)
     distinct, group = np.unique(table, axis=0, return_inverse=True)
-    for i, key in enumerate(distinct.tolist()):
-        yield tuple(key), np.flatnonzero(group.ravel() == i)
+    yield from zip(map(tuple, distinct.tolist()), members(group))
 
 
 def by_group(
