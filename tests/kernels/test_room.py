@@ -15,7 +15,6 @@ from repairable_kernels.optimise import line_search
 from repairable_kernels.piecewise import tables, transforms
 from repairable_kernels.qbd import blocks
 from repairable_kernels.runtime.blas import dgemm_address
-from repairable_kernels.runtime.jit import read_only
 from repairable_kernels.sparse import pattern, search
 
 RING = Graph(4, np.arange(4), np.array([1, 2, 3, 0]))
@@ -84,13 +83,12 @@ def test_a_coarse_chain():
         )
 
 
-def test_the_multipliers_of_a_qbd():
-    sizes, rates = read_only(np.array([3, 3])), read_only(np.ones((1, 18)))
-    chain, route = blocks.Blocks(sizes, rates, rates, rates), blocks.whole_route(sizes)
+@pytest.mark.parametrize("doubles", [31, blocks.room_needed(3, 0) - 200])
+def test_the_workspace_of_a_qbd(doubles):
+    sizes, rates = np.full(100, 3), np.ones((1, 900))
+    arguments = sizes, rates, rates, rates, *blocks.NO_PASSAGE, dgemm_address()
     with pytest.raises(IndexError, match="no room"):
-        blocks._solve(
-            chain, route, blocks.NO_PASSAGE, dgemm_address(), room(31, float), room((1, 6), float)
-        )
+        blocks._solve(*arguments, room(doubles, float), room((1, 300), float))
 
 
 def test_the_next_round_of_a_line_search():

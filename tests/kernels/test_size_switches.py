@@ -18,7 +18,7 @@ from repairable_kernels.models.aging.long_run import MOST_FAILURES
 from repairable_kernels.models.deteriorating.policy import _COUNT_UP_TO
 from repairable_kernels.piecewise import transforms
 from repairable_kernels.piecewise.tables import GAUSS
-from repairable_kernels.qbd.blocks import _PANELS_FROM
+from repairable_kernels.qbd.blocks import PANELS_FROM
 from repairable_kernels.qbd.front import PANEL
 from repairable_kernels.runtime.jit import read_only
 from repairable_kernels.sparse.pattern import _SHORTEST_SUPERNODE_ROW
@@ -30,8 +30,8 @@ def around(*sizes):
     return [size + step for size in sizes for step in (-1, 0, 1)]
 
 
-@pytest.mark.parametrize("width", around(_PANELS_FROM, PANEL, 2 * PANEL))
-def test_qbd_levels_singly_and_in_panels(width):
+@pytest.mark.parametrize("width", around(PANELS_FROM, PANEL, 2 * PANEL))
+def test_qbd_levels_in_pairs_and_in_panels(width):
     """Flows that balance in every state, divided by any weights, are rates with those weights."""
     rng = np.random.default_rng(width)
     level = np.arange(3 * width) // width

@@ -8,7 +8,7 @@ import numpy as np
 
 from repairable_kernels.numbers.lanes import WIDTH, fma, lane_numbers, load, select, splat, store
 from repairable_kernels.numbers.storage import aligned
-from repairable_kernels.qbd.front import eliminate_singly, padded
+from repairable_kernels.qbd.front import eliminate_in_pairs, padded
 from repairable_kernels.runtime.jit import (
     Flags,
     Floats,
@@ -38,7 +38,7 @@ def _new_scratch(size: int) -> tuple[Out, Out, Out]:
 def _stationary_weights(front: Out, size: int, multipliers: Out, weights: Out) -> float:
     """Fill the stationary `weights`, with the last as 1; return the sum of the others, or NaN."""
     count = size - 1
-    if not eliminate_singly(front, size, count, multipliers, 0):
+    if not eliminate_in_pairs(front, size, count, multipliers, 0):
         return np.nan
     weights[count], total, least = 1.0, 0.0, 1.0
     for i in range(count, 0, -1):

@@ -26,3 +26,19 @@ def fill(source: Ints, target: Ints, rate: Ints, rates: Floats2, matrix: Out2) -
     """Add each transition's rate at the first point to its entry of `matrix`."""
     for e in range(source.size):
         matrix[source[e], target[e]] += rates[rate[e], 0]
+
+
+@kernel
+def fill_from_blocks(sizes: Ints, down: Floats2, local: Floats2, up: Floats2, matrix: Out2) -> None:
+    """Copy the first point's blocks of a QBD, laid out as in `qbd.blocks`, into `matrix`."""
+    first = local_at = link_at = 0
+    for level in range(sizes.size):
+        here = sizes[level]
+        above, following = sizes[level + 1] if level + 1 < sizes.size else 0, first + here
+        for i in range(here):
+            for j in range(here):
+                matrix[first + i, first + j] = local[0, local_at + i * here + j]
+            for j in range(above):
+                matrix[first + i, following + j] = up[0, link_at + i * above + j]
+                matrix[following + j, first + i] = down[0, link_at + j * here + i]
+        first, local_at, link_at = following, local_at + here * here, link_at + here * above

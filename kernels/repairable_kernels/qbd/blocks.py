@@ -25,11 +25,11 @@ from repairable_kernels.numbers.lanes import (
     splat,
     store,
 )
-from repairable_kernels.numbers.storage import aligned, row_at
+from repairable_kernels.numbers.storage import row_at
 from repairable_kernels.qbd.front import (
     PANEL_DOUBLES,
+    eliminate_in_pairs,
     eliminate_in_panels,
-    eliminate_singly,
     padded,
 )
 from repairable_kernels.runtime.blas import dgemm_address
@@ -48,7 +48,7 @@ from repairable_kernels.runtime.jit import (
 )
 
 # From this many states in a level, products in BLAS repay the cost of calling it.
-_PANELS_FROM = 28
+PANELS_FROM = 28
 # Weights may differ by this ratio, whose square is still within the range of doubles.
 _SAFE = 2.0**-500
 
@@ -60,6 +60,7 @@ class Blocks(NamedTuple):
     down: Floats2
     local: Floats2
     up: Floats2
+    widest: int  # the largest size
 
 
 class Passage(NamedTuple):
@@ -76,17 +77,15 @@ NO_PASSAGE = Passage(read_only(np.empty(0, bool)), read_only(np.empty(0)))
 
 
 class Route(NamedTuple):
-    """The levels in their order of elimination: their sizes, and where their blocks start.
+    """The sizes of some levels in their order of elimination, from one end of the chain.
 
-    A route that is not `closed` keeps its last level, where it meets another. If it `borrows` that
-    level, it leaves out the level's own rates.
+    A route that is not `closed` keeps its last level, where it meets the route from the other end.
+    That level's own rates belong to the route that ascends.
     """
 
     sizes: Ints
-    local_at: Ints
-    link_at: Ints  # where the blocks to and from the next level start
+    descends: bool
     closed: bool
-    borrows: bool
 
 
 class Workspace(NamedTuple):
@@ -95,9 +94,8 @@ class Workspace(NamedTuple):
     front: Out
     carried: Out  # the rates among a level and the hub, once all lower levels are eliminated
     panel: Out
-    multipliers: Out
     weights: Out
-    exponents: Out
+    multipliers: Out
     dgemm: int
 
 
@@ -144,19 +142,20 @@ def eliminate(
 
     The multipliers go to `space.multipliers`, and -1 means that a pivot was out of safe range.
     """
-    front, carried = space.front, space.carried
+    front, carried, multipliers = space.front, space.carried, space.multipliers
     hub = int(passage.target.size > 0)
     sizes, here, first, at = route.sizes, 0, 0, 0
+    local_end, link_end = 0, 0  # of the blocks used so far, counted from the route's own end
     for level in range(sizes.size + route.closed):
         there = sizes[level] if level < sizes.size else 0
-        local_at, link_at = (
-            route.local_at[min(level, sizes.size - 1)],
-            route.link_at[max(level - 1, 0)],
-        )
-        borrowed = route.borrows and level == sizes.size - 1
+        local_at, link_at = local_end, link_end
+        local_end, link_end = local_end + there * there, link_end + here * there
+        if route.descends:
+            local_at, link_at = local.size - local_end, up.size - link_end
+        borrowed = route.descends and level == sizes.size - 1
         size = here + there + hub
         stride = padded(size)
-        if hub or borrowed or size < 2 * _PANELS_FROM:
+        if hub or borrowed or size < 2 * PANELS_FROM:
             for j in range(0, size * stride, WIDTH):
                 store(front, j, splat(0.0))
         else:
@@ -176,13 +175,13 @@ def eliminate(
             _link_hub(front, size, here, there, first, passage)
         count = min(here, size - 1)
         # `substitute` loads whole lanes, so it reads a little past the last multiplier.
-        if at + size * count + WIDTH > space.multipliers.size:
+        if at + size * count + WIDTH > multipliers.size:
             raise IndexError("there is no room for this level's multipliers")
-        if count < _PANELS_FROM:
-            safe = eliminate_singly(front, size, count, space.multipliers, at)
+        if count < PANELS_FROM:
+            safe = eliminate_in_pairs(front, size, count, multipliers, at)
         else:
             safe = eliminate_in_panels(
-                front, size, count, space.multipliers, at, space.panel, space.dgemm
+                front, size, count, multipliers, at, space.panel, space.dgemm
             )
         if not safe:
             return -1
@@ -197,21 +196,25 @@ def eliminate(
 
 
 @helper
-def substitute(route: Route, target: Flags, space: Workspace, at: int, out: Out) -> bool:
+def substitute(
+    route: Route, target: Flags, space: Workspace, at: int, exponents: Out, out: Out
+) -> bool:
     """Fill `out` with the weights by back substitution; return whether they stayed in range.
 
-    Each level's weights are still to be scaled by 2 ** its entry of `space.exponents`. The hub's
-    weight is 1, and `at` is what `eliminate` returned.
+    Each level's weights are still to be scaled by 2 ** its entry of `exponents`. The hub's weight
+    is 1, and `at` is what `eliminate` returned.
 
-    A route that is not closed starts from its last level's, which are in `out` already.
+    `out` and `exponents` cover the route's levels from the lowest up. A route that is not closed
+    starts from the weights of its last level, which are in `out` already.
     """
     sizes, weights, multipliers = route.sizes, space.weights, space.multipliers
     hub = int(target.size > 0)
     there = 0 if route.closed else sizes[-1]
-    end, space.exponents[-1] = out.size - there, 0.0
+    known = 0 if route.descends else out.size - there  # where the last level done starts in `out`
     exponent, hub_weight = 0.0, float(hub)
     for level in range(sizes.size - 2 + route.closed, -1, -1):
         here = sizes[level]
+        first = known + there if route.descends else known - here
         size = here + there + hub
         count = min(here, size - 1)
         at -= size * count
@@ -221,7 +224,11 @@ def substitute(route: Route, target: Flags, space: Workspace, at: int, out: Out)
             weights[count] = 1.0
         for i in range(size - 1, 0, -1):
             weight = (
-                weights[i] if i < here else out[end + i - here] if i < here + there else hub_weight
+                weights[i]
+                if i < here
+                else out[known + i - here]
+                if i < here + there
+                else hub_weight
             )
             for j in range(0, min(i, count), WIDTH):
                 row = select(
@@ -231,17 +238,16 @@ def substitute(route: Route, target: Flags, space: Workspace, at: int, out: Out)
         total, least = hub_weight, np.inf
         for j in range(here):
             total += weights[j]
-            if not (hub and target[end - here + j]):
+            if not (hub and target[first + j]):
                 least = min(least, weights[j])
         if not (least > _SAFE * max(total, 1.0) and total < 1.0 / _SAFE):
             return False
         shift = exponent_of(total)
         scale = power_of_two(-shift)
-        end -= here
         for j in range(here):
-            out[end + j] = weights[j] * scale
-        exponent, hub_weight, there = exponent + shift, hub_weight * scale, here
-        space.exponents[level] = exponent
+            out[first + j] = weights[j] * scale
+        exponent, hub_weight, known, there = exponent + shift, hub_weight * scale, first, here
+        exponents[sizes.size - 1 - level if route.descends else level] = exponent
     return True
 
 
@@ -269,52 +275,66 @@ def unscale(sizes: Ints, exponents: Out, normalise: bool, out: Out) -> None:
         at += sizes[level]
 
 
+def room_needed(widest: int, multipliers: int) -> int:
+    """Count the doubles of a workspace, for levels of up to `widest` states."""
+    side = 2 * widest + 2 * WIDTH
+    return side * (side + widest + 2) + PANEL_DOUBLES + multipliers + 2 * WIDTH
+
+
 @allocating
-def new_workspace(sizes: Ints, multipliers: Out, exponents: Out, dgemm: int) -> Workspace:
+def workspace_in(room: Out, sizes: Ints, dgemm: int) -> Workspace:
+    """Cut `room` into buffers that start on cache lines. All that is left holds the multipliers."""
     widest = 0
     for size in sizes:
-        widest = max(widest, padded(2 * size + 1) + WIDTH)
+        widest = max(widest, size)
+    side = padded(2 * widest + 1)
+    front = -(np.int64(room.ctypes.data) // 8) & (WIDTH - 1)
+    carried = front + side * side
+    panel = carried + side * (widest + 1)
+    weights = panel + PANEL_DOUBLES
+    multipliers = weights + side
+    if multipliers > room.size:
+        raise IndexError("there is no room for this chain's fronts")
     return Workspace(
-        front=aligned(widest * widest),
-        carried=aligned(widest * widest),
-        panel=aligned(PANEL_DOUBLES),
-        multipliers=multipliers,
-        weights=aligned(widest),
-        exponents=exponents,
-        dgemm=dgemm,
+        room[front:carried],
+        room[carried:panel],
+        room[panel:weights],
+        room[weights:multipliers],
+        room[multipliers:],
+        dgemm,
     )
 
 
 @kernel
 def _solve(
-    blocks: Blocks, route: Route, passage: Passage, dgemm: int, multipliers: Out, out: Out2
-) -> None:
-    sizes, target = blocks.sizes, passage.target
-    space = new_workspace(sizes, multipliers, np.empty(sizes.size), dgemm)
+    sizes: Ints,
+    down: Floats2,
+    local: Floats2,
+    up: Floats2,
+    target: Flags,
+    start: Floats,
+    dgemm: int,
+    room: Out,
+    out: Out2,
+) -> int:
+    route, passage = Route(sizes, False, True), Passage(target, start)
+    space, exponents, unsolved = workspace_in(room, sizes, dgemm), np.empty(sizes.size), 0
     for point in range(out.shape[0]):
-        down, up = row_at(blocks.down, point), row_at(blocks.up, point)
-        at = eliminate(route, down, row_at(blocks.local, point), up, passage, space)
-        if at >= 0 and substitute(route, target, space, at, out[point]):
-            unscale(sizes, space.exponents, target.size == 0, out[point])
+        back, on = row_at(down, point), row_at(up, point)
+        at = eliminate(route, back, row_at(local, point), on, passage, space)
+        if at >= 0 and substitute(route, target, space, at, exponents, out[point]):
+            unscale(sizes, exponents, target.size == 0, out[point])
         else:
-            out[point, 0] = math.nan
+            out[point], unsolved = math.nan, unsolved + 1
+    return unsolved
 
 
-def whole_route(sizes: Ints) -> Route:
-    """Return the route through every level, from the bottom up."""
-    local, links = sizes * sizes, np.append(sizes[1:] * sizes[:-1], 0)
-    local_at, link_at = (read_only(x.cumsum() - x) for x in (local, links))
-    return Route(read_only(sizes), local_at, link_at, True, False)
+def solve(blocks: Blocks, out: Out2, passage: Passage = NO_PASSAGE) -> bool:
+    """Find the stationary distribution, or the mean time in each state during a passage.
 
-
-def solve(blocks: Blocks, points: int, passage: Passage = NO_PASSAGE) -> Out2:
-    """Return the stationary distribution, or the mean time in each state during a passage.
-
-    The result is (points, states). Its memory comes from NumPy, which asks for huge pages where
-    Numba does not.
+    `out` is (points, states). Returns whether every point was solved. The workspace comes from
+    NumPy, which asks for huge pages where Numba does not.
     """
-    out = np.empty((points, blocks.sizes.sum()))
-    multipliers = np.empty(blocks.local.shape[1] + blocks.up.shape[1] + out.shape[1] + WIDTH)
-    blocks, passage = Blocks(*map(read_only, blocks)), Passage(*map(read_only, passage))
-    _solve(blocks, whole_route(blocks.sizes), passage, dgemm_address(), multipliers, out)
-    return out
+    multipliers = blocks.local.shape[1] + blocks.up.shape[1] + out.shape[1]
+    room = np.empty(room_needed(blocks.widest, multipliers))
+    return not _solve.compiled(*blocks[:4], *passage, dgemm_address(), room, out)

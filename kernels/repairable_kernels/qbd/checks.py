@@ -2,24 +2,31 @@
 
 import numpy as np
 
-from repairable_kernels.numbers.lanes import WIDTH, lane_max, lane_sum, load, maximum, splat
-from repairable_kernels.numbers.storage import row_at
-from repairable_kernels.runtime.jit import Floats, Floats2, Ints, inline, kernel
+from repairable_kernels.numbers.lanes import (
+    WIDTH,
+    any_lane,
+    lane_numbers,
+    lane_sum,
+    load,
+    minimum,
+    select,
+    splat,
+)
+from repairable_kernels.numbers.storage import gather, row_at
+from repairable_kernels.runtime.jit import Floats, Floats2, Ints, Numbers, inline, kernel
 
 
 @inline
-def _sum_rates(rates: Floats, start: int, stop: int) -> float:
-    """Return the sum of `rates[start:stop]`, or NaN if one is negative."""
-    total = deficit = 0.0
-    if stop - start >= WIDTH:
-        totals = deficits = splat(0.0)
-        while stop - start >= WIDTH:
-            part = load(rates, start)
-            totals, deficits, start = totals + part, maximum(deficits, -part), start + WIDTH
-        total, deficit = lane_sum(totals), lane_max(deficits)
-    for j in range(np.uint64(start), np.uint64(stop)):
-        total, deficit = total + rates[j], maximum(deficit, -rates[j])
-    return np.nan if deficit > 0.0 else total
+def _tally(rates: Floats, start: int, stop: int, so_far: Numbers) -> Numbers:
+    """Add `rates[start:stop]` to lanes of sums and lanes of least values."""
+    totals, least = so_far
+    while stop - start > WIDTH:
+        part = load(rates, start)
+        totals, least, start = totals + part, minimum(part, least), start + WIDTH
+    if start < stop:
+        part = select(lane_numbers() < stop - start, gather(rates, start), 0.0)
+        totals, least = totals + part, minimum(part, least)
+    return totals, least
 
 
 @kernel
@@ -29,22 +36,22 @@ def is_sound(sizes: Ints, down: Floats2, local: Floats2, up: Floats2, tolerance:
         down_row, up_row = row_at(down, point), row_at(up, point)
         local_row = row_at(local, point)
         below = down_at = local_at = up_at = 0
-        has_diagonal, unbalanced = False, False
+        has_diagonal, unbalanced, least = False, False, splat(0.0)
         for level in range(sizes.size):
             here = sizes[level]
             above = sizes[level + 1] if level + 1 < sizes.size else 0
             for i in range(here):
-                total = _sum_rates(down_row, down_at, down_at + below)
-                total += _sum_rates(up_row, up_at, up_at + above)
-                total += _sum_rates(local_row, local_at, local_at + i)
-                total += _sum_rates(local_row, local_at + i + 1, local_at + here)
-                diagonal = local_row[local_at + i]
+                sums = _tally(down_row, down_at, down_at + below, (splat(0.0), least))
+                sums = _tally(up_row, up_at, up_at + above, sums)
+                sums = _tally(local_row, local_at, local_at + i, sums)
+                totals, least = _tally(local_row, local_at + i + 1, local_at + here, sums)
+                total, diagonal = lane_sum(totals), local_row[local_at + i]
                 if not total < np.inf:
                     return False
                 has_diagonal |= diagonal != 0.0
                 unbalanced |= not abs(diagonal + total) <= tolerance * total
                 down_at, local_at, up_at = down_at + below, local_at + here, up_at + above
             below = here
-        if has_diagonal and unbalanced:
+        if any_lane(least < 0.0) or (has_diagonal and unbalanced):
             return False
     return True

@@ -6,8 +6,6 @@ writes multipliers M of shape (size, count) such that weight[k] = sum over i > k
 weight[i] M[i, k]. Both functions return whether every pivot was safely within range.
 """
 
-import numpy as np
-
 from repairable_kernels.numbers.lanes import (
     WIDTH,
     fma,
@@ -18,8 +16,9 @@ from repairable_kernels.numbers.lanes import (
     splat,
     store,
 )
+from repairable_kernels.numbers.storage import opaque
 from repairable_kernels.runtime.blas import gemm
-from repairable_kernels.runtime.jit import Number, Out, helper, inline
+from repairable_kernels.runtime.jit import Number, Out, helper, inline, u64
 
 # A panel has this many states. Wider ones suit BLAS, but cost more to invert. `_invert_panel` is
 # unrolled for this width.
@@ -54,34 +53,40 @@ def _add_multiple(front: Out, at: int, multiplier: float, x: Number) -> None:
 
 
 @inline
-def eliminate_singly(front: Out, size: int, count: int, multipliers: Out, at: int) -> bool:
-    """Eliminate one state at a time, with its row in registers, which suits small fronts."""
+def eliminate_in_pairs(front: Out, size: int, count: int, multipliers: Out, at: int) -> bool:
+    """Eliminate two states at a time, which suits small fronts: it halves the stores to them."""
     stride = padded(size)
     safe = True
-    for k in range(count):
-        pivot = _sum_beyond(front, k * stride, k + 1, stride)
+    for k in range(0, count, 2):
+        first, second, is_alone = k * stride, (k + 1) * stride, k + 1 == count
+        pivot = _sum_beyond(front, first, k + 1, stride)
         safe &= (pivot > _SAFE) & (pivot < 1.0 / _SAFE)
         sojourn = 1.0 / pivot
-        start = (k + 1) & -WIDTH
-        vectors = (stride - start) // WIDTH
-        source = k * stride + start
-        a = load(front, source)
-        b = load(front, source + WIDTH) if vectors > 1 else a
-        c = load(front, source + 2 * WIDTH) if vectors > 2 else a
-        d = load(front, source + 3 * WIDTH) if vectors > 3 else a
-        for i in range(k + 1, size):
-            multiplier = front[np.uint64(i * stride + k)] * sojourn
-            multipliers[np.uint64(at + i * count + k)] = multiplier
-            row = i * stride + start
-            _add_multiple(front, row, multiplier, a)
-            if vectors > 1:
-                _add_multiple(front, row + WIDTH, multiplier, b)
-            if vectors > 2:
-                _add_multiple(front, row + 2 * WIDTH, multiplier, c)
-            if vectors > 3:
-                _add_multiple(front, row + 3 * WIDTH, multiplier, d)
-                for j in range(4 * WIDTH, stride - start, WIDTH):
-                    _add_multiple(front, row + j, multiplier, load(front, source + j))
+        # The first state is taken out of the second's row, or out of all rows if it is alone.
+        for i in range(k + 1, size if is_alone else k + 2):
+            multiplier = front[u64(i * stride + k)] * sojourn
+            multipliers[u64(at + i * count + k)] = multiplier
+            for j in range((k + 1) & -WIDTH, stride, WIDTH):
+                _add_multiple(front, i * stride + j, multiplier, load(front, first + j))
+        if is_alone:
+            break
+        pivot = _sum_beyond(front, second, k + 2, stride)
+        safe &= (pivot > _SAFE) & (pivot < 1.0 / _SAFE)
+        later_sojourn, onwards = 1.0 / pivot, front[u64(first + k + 1)]
+        i = u64(k + 2)
+        while i < u64(size):
+            row, place = i * u64(stride) + u64(k), u64(at + k) + i * u64(count)
+            multipliers[place] = multiplier = front[row] * sojourn
+            later = fma(multiplier, onwards, front[row + u64(1)])
+            multipliers[place + u64(1)] = later * later_sojourn
+            i = opaque(i + u64(1))
+        for j in range((k + 2) & -WIDTH, stride, WIDTH):
+            a, b = load(front, first + j), load(front, second + j)
+            place = u64(at + k + (k + 2) * count)
+            for entry in range(second + stride + j, size * stride, stride):
+                total = fma(multipliers[place], a, load(front, entry))
+                store(front, entry, fma(multipliers[place + u64(1)], b, total))
+                place += u64(count)
     return safe
 
 
@@ -114,7 +119,7 @@ def _invert_panel(front: Out, stride: int, first: int, width: int, panel: Out) -
         c, d = load(panel, source + 2 * WIDTH) * sojourn, load(panel, source + 3 * WIDTH) * sojourn
         e, f = load(panel, source + 4 * WIDTH) * sojourn, load(panel, source + 5 * WIDTH) * sojourn
         for i in range(width):
-            rate, row = panel[np.uint64(i * length + k)], i * length + start
+            rate, row = panel[u64(i * length + k)], i * length + start
             if i == k:
                 for j in range(0, 6 * WIDTH, WIDTH):
                     store(panel, row + j, splat(0.0))

@@ -1,103 +1,48 @@
 """The stationary distribution of one large QBD, by elimination from both ends at once.
 
 Each half is eliminated towards a middle level, and its weights are substituted back from there.
+A half is given by the sizes of its levels, from its own end to the middle one.
 """
 
 import numpy as np
 
-from repairable_kernels.numbers.lanes import WIDTH
-from repairable_kernels.qbd.blocks import (
-    NO_PASSAGE,
-    Blocks,
-    Passage,
-    Route,
-    eliminate,
-    new_workspace,
-    substitute,
-    unscale,
-    whole_route,
-)
-from repairable_kernels.runtime.blas import dgemm_address
-from repairable_kernels.runtime.jit import Flags, Floats, Ints, Out, kernel, read_only
+from repairable_kernels.qbd.blocks import Passage, Route, substitute, unscale, workspace_in
+from repairable_kernels.qbd.blocks import eliminate as eliminate_route
+from repairable_kernels.runtime.jit import Floats, Ints, Out, kernel
 
 
 @kernel
-def _eliminate(
-    route: Route,
+def eliminate(
+    sizes: Ints,
+    descends: bool,
     back: Floats,
     local: Floats,
     on: Floats,
-    nothing: Passage,
     dgemm: int,
-    multipliers: Out,
+    room: Out,
     middle: Out,
 ) -> int:
-    space = new_workspace(route.sizes, multipliers, middle, dgemm)
-    at = eliminate(route, back, local, on, nothing, space)
+    """Leave a half's share of the rates of the `middle` level; return its number of multipliers.
+
+    The blocks `on` lead towards the middle. The result is -1 if a pivot was out of safe range.
+    """
+    space, nothing = workspace_in(room, sizes, dgemm), Passage(np.empty(0, np.bool_), middle[:0])
+    at = eliminate_route(Route(sizes, descends, False), back, local, on, nothing, space)
     for j in range(middle.size):
         middle[j] = space.carried[j]
     return at
 
 
 @kernel
-def _substitute(
-    route: Route, nothing: Flags, multipliers: Out, at: int, exponents: Out, out: Out
+def substitute_back(
+    sizes: Ints, descends: bool, room: Out, at: int, exponents: Out, out: Out
 ) -> bool:
-    return substitute(
-        route, nothing, new_workspace(route.sizes, multipliers, exponents, 0), at, out
-    )
+    """Fill a half's weights from those of the middle level; return whether they stayed in range."""
+    route, space = Route(sizes, descends, False), workspace_in(room, sizes, 0)
+    return substitute(route, np.empty(0, np.bool_), space, at, exponents, out)
 
 
 @kernel
 def normalise(sizes: Ints, exponents: Out, out: Out) -> None:
     """Multiply each level's weights by its power of two, and make them sum to 1."""
     unscale(sizes, exponents, True, out)
-
-
-class Half:
-    """The levels from one end of a QBD to its `middle` level, at the chain's first point."""
-
-    def __init__(self, chain: Blocks, middle: int, upper: bool) -> None:
-        whole = whole_route(chain.sizes)
-        self.levels = (
-            np.arange(len(chain.sizes) - 1, middle - 1, -1) if upper else np.arange(middle + 1)
-        )
-        places = (
-            whole.sizes[self.levels],
-            whole.local_at[self.levels],
-            whole.link_at[self.levels - upper],
-        )
-        self.route = Route(*map(read_only, places), False, upper)  # type: ignore[call-arg]
-        down, local, up = (x[0] for x in chain[1:])
-        self.blocks = (up, local, down) if upper else (down, local, up)
-        sizes = self.route.sizes
-        self.multipliers = np.empty(int(np.sum(sizes[:-1] * (sizes[:-1] + sizes[1:]))) + WIDTH)
-        self.middle, self.at = np.empty(sizes[-1] ** 2), -1
-        self.weights, self.exponents = np.empty(sizes.sum()), np.empty(len(sizes))
-
-    def eliminate(self) -> None:
-        """Leave this half's share of the middle level's rates in `middle`, or `at` as -1."""
-        back, local, on = self.blocks
-        self.at = _eliminate(
-            self.route,
-            back,
-            local,
-            on,
-            NO_PASSAGE,
-            dgemm_address(),
-            self.multipliers,
-            self.middle,
-        )
-
-    def substitute(self, middle: Floats) -> None:
-        """Fill `weights` and `exponents` from the middle level's weights, or set `at` to -1."""
-        self.weights[-len(middle) :] = middle
-        if not _substitute(
-            self.route,
-            NO_PASSAGE.target,
-            self.multipliers,
-            self.at,
-            self.exponents,
-            self.weights,
-        ):
-            self.at = -1

@@ -94,7 +94,7 @@ def _argument_types(annotated: Any) -> tuple[Any, ...]:
 def read_only(array: Any) -> Any:
     """Return a contiguous, read-only view, since Numba converts no array inside a named tuple."""
     view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

@@ -6,6 +6,7 @@ import reprlib
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,18 @@ def real(name: str, value: Any) -> Any:
         return float(value)
     if type(value) is int and abs(value) < 2**53:
         return value
+    is_plain = type(value) is np.ndarray and value.dtype.kind in "iuf"
+    array = value if is_plain else _as_real_array(name, value)
+    if array.ndim == 0:
+        return int(array) if array.dtype.kind in "iu" else float(array)
+    viewed = array.nbytes > thresholds.COPY_ARGUMENT_UP_TO_BYTES and array.flags.aligned
+    array = array.view() if viewed else array.astype(float)
+    array.setflags(write=False)
+    return array
+
+
+def _as_real_array(name: str, value: Any) -> Array:
+    """Convert a quantity, a masked array, a list or the like to an array of integers or floats."""
     if unit := unit_of(value):
         warn(
             f"{name} is read as a bare number, without its unit {unit}; convert all times to one "
@@ -56,11 +69,6 @@ def real(name: str, value: Any) -> Any:
         raise TypeError(
             f"{name} = {reprlib.repr(value)}: must be a real number or array of them{advice}"
         )
-    if array.ndim == 0:
-        return int(array) if array.dtype.kind in "iu" else float(array)
-    viewed = array.nbytes > thresholds.COPY_ARGUMENT_UP_TO_BYTES and array.flags.aligned
-    array = array.view() if viewed else array.astype(float)
-    array.flags.writeable = False
     return array
 
 
@@ -157,17 +165,20 @@ class Checker:
         if type(value) in (float, int) and low <= value <= high and -1e15 < value < 1e15:
             return value
         value = real(name, value)
-        self.shapes[name] = shape_of(value)
         if not isinstance(value, np.ndarray):
             self.require(low <= value <= high, rule, **{name: value})
-        elif (most := _largest_if_within(value, low, high)) == most:
-            self.finite_arrays |= {name} if most < math.inf else set()
-        else:
+            return value
+        self.shapes[name] = value.shape
+        if (most := _largest_if_within(value, low, high)) < math.inf:
+            self.finite_arrays.add(name)
+        elif most != most:
             exact = as_float(value)
             self.require((exact >= low) & (exact <= high), rule, **{name: value})
         return value
 
     def rate(self, name: str, value: Any) -> Any:
+        if type(value) is float and value >= 0.0:
+            return value
         return self.non_negative(name, value, infinite=True)
 
     def non_negative(self, name: str, value: Any, *, infinite: bool = False) -> Any:
@@ -185,23 +196,20 @@ class Checker:
 
     def not_both_infinite(self, rates: Mapping[str, Any], first: str, second: str) -> None:
         """Check two competing rates: if both are infinite, nothing says which one wins."""
-        if not any(
-            name in self.finite_arrays or _is_finite_number(rates[name]) for name in (first, second)
-        ):
-            self.require(
-                np.minimum(rates[first], rates[second]) != math.inf,
-                "these rates compete, so at most one may be infinite",
-                **{first: rates[first], second: rates[second]},
-            )
+        for name in (first, second):
+            if name in self.finite_arrays or _is_finite_number(rates[name]):
+                return
+        self.require(
+            np.minimum(rates[first], rates[second]) != math.inf,
+            "these rates compete, so at most one may be infinite",
+            **{first: rates[first], second: rates[second]},
+        )
 
     def count(self, name: str, value: Any, low: int = 1, high: float = 2**53) -> Any:
         """Check for whole numbers in [low, high], where `inf` counts as whole."""
         if type(value) is int and low <= value <= high <= 2**53:
             return value
-        span = f">= {low}" if high >= 2**53 else f"from {low} to {high:,}"
-        if low == -(2**53):
-            span = "within ±2**53"
-        rule = f"must be a whole number {span}"
+        rule = _whole_number_rule(low, high)
         whole = isinstance(value, np.ndarray) and value.dtype.kind in "iu"
         value = self.within(name, value, low, high, rule)
         if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
@@ -215,29 +223,38 @@ _HUGE = float(np.finfo(float).max)
 _TINY = math.ulp(0.0)
 
 
+@lru_cache(64)
+def _whole_number_rule(low: int, high: float) -> str:
+    span = f">= {low}" if high >= 2**53 else f"from {low} to {high:,}"
+    return f"must be a whole number {'within ±2**53' if low == -(2**53) else span}"
+
+
 def _largest_if_within(array: Array, low: float, high: float) -> float:
     """Return the largest value if all lie in [low, high], and NaN otherwise.
 
     It makes no temporary arrays, and uses all threads if there is much to read.
     """
-
-    def largest_in(part: Array) -> float:
-        if part.size <= thresholds.FEW_VALUES:
-            # `argmin` has a third of the overhead of a reduction.
-            least, most = part.item(part.argmin()), part.item(part.argmax())
-        elif low == 0 and part.dtype == float:  # as bits, a sign or a NaN is largest: one pass
-            least = most = float(part.view(np.uint64).max().view(float))
-            least = -1.0 if math.copysign(1, most) < 0 else most
-        else:
-            least, most = float(part.min()), float(part.max())
-        return most if low <= least and most <= high else math.nan
-
     if array.size <= thresholds.VALUES_CHECKED_AT_ONCE:
-        return largest_in(array) if array.size else low
+        return _largest_of_batch(array, low, high) if array.size else low
     found: list[float] = []
     step = max(1, thresholds.VALUES_CHECKED_AT_ONCE * len(array) // array.size)
-    for_each(lambda i: found.append(largest_in(array[i : i + step])), range(0, len(array), step))
+    for_each(
+        lambda i: found.append(_largest_of_batch(array[i : i + step], low, high)),
+        range(0, len(array), step),
+    )
     return float(np.max(found))
+
+
+def _largest_of_batch(batch: Array, low: float, high: float) -> float:
+    if batch.size <= thresholds.FEW_VALUES:
+        # `argmin` has a third of the overhead of a reduction.
+        least, most = batch.item(batch.argmin()), batch.item(batch.argmax())
+    elif low == 0 and batch.dtype == float:  # as bits, a sign or a NaN is largest: one pass
+        least = most = float(batch.view(np.uint64).max().view(float))
+        least = -1.0 if math.copysign(1, most) < 0 else most
+    else:
+        least, most = float(batch.min()), float(batch.max())
+    return most if low <= least and most <= high else math.nan
 
 
 def _is_finite_number(value: Any) -> bool:

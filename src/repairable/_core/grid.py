@@ -89,18 +89,19 @@ class Chunk(NamedTuple):
         """
         if not isinstance(value, np.ndarray):
             return np.array((value,), dtype)
-        if not core and value.size == self.size and value.shape == self.shape:
-            return np.ascontiguousarray(value, dtype).ravel()
-        array = value
-        axes = array.ndim - core
+        array, axes, size = value, value.ndim - core, self.stop - self.start
+        if not core and array.size == size and array.shape == self.shape:
+            return np.ascontiguousarray(array, dtype).ravel()
+        if core and not axes:
+            return np.ascontiguousarray(array, dtype)[None]
         lead, tail = array.shape[:axes], array.shape[axes:]
         if axes and self.where:
             parts = self.where[-axes:]
             array = array[tuple(slice(None) if n == 1 else part for n, part in zip(lead, parts))]
         count = math.prod(array.shape[:axes])
-        if count not in (1, self.size):
+        if count not in (1, size):
             block = tuple(part.stop - part.start for part in self.where)
-            array, count = np.broadcast_to(array, block + tail), self.size
+            array, count = np.broadcast_to(array, block + tail), size
         return np.ascontiguousarray(array, dtype).reshape(count, *tail)
 
     def position(self, point: int) -> tuple[int, ...]:

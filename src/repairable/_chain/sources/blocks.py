@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,27 +15,29 @@ from repairable._chain.sources.source import Source
 from repairable._core import thresholds
 from repairable._core.blas import one_blas_thread
 from repairable._core.checks import balance_tolerance, real, subscript
-from repairable._core.grid import Array, Chunk, broadcast_shape, for_chunks
+from repairable._core.grid import ONLY_POINT, Array, Chunk, broadcast_shape, for_chunks
 from repairable._core.limits import limit
 
 _NAMES = ("down", "local", "up")
 # A level has this overhead however narrow it is.
 _NANOSECONDS_PER_LEVEL = 50
+_NO_POINTS = np.empty(0, int)
 
 
 class _Stack(NamedTuple):
     """Flattened blocks, laid end to end along the last axis of `values`, and the shape of each."""
 
     values: Array
-    shapes: Array
+    rows: Array
+    columns: Array
 
     @property
     def starts(self) -> Array:
-        return np.r_[0, np.cumsum(self.shapes.prod(axis=1))]
+        return np.r_[0, np.cumsum(self.rows * self.columns)]
 
     def blocks(self) -> list[Array]:
-        parts = np.split(self.values, self.starts[1:-1], axis=-1)
-        return [x.reshape(*x.shape[:-1], *shape) for x, shape in zip(parts, self.shapes)]
+        parts = zip(np.split(self.values, self.starts[1:-1], axis=-1), self.rows, self.columns)
+        return [x.reshape(*x.shape[:-1], *shape) for x, *shape in parts]
 
 
 class _Stacks(NamedTuple):
@@ -53,14 +56,14 @@ class _Entries(NamedTuple):
 
 def elimination_nanoseconds(widths: Array) -> Array:
     """Estimate the time to eliminate each level: cubic in its width, plus a pass over its block."""
-    return widths**2 * (0.15 * widths + 10)
+    return (0.15 * widths + 10) * widths * widths
 
 
 def _stack(name: str, given: Any) -> _Stack:
     """Read a list of blocks, or an array (..., levels, rows, columns), into a stack."""
     if isinstance(given, list | tuple):
         if len(given) == 0:
-            return _Stack(np.empty(0), np.empty((0, 2), int))
+            return _Stack(np.empty(0), *np.empty((2, 0), np.int64))
         swept_blocks = isinstance(given[0], np.ndarray) and given[0].ndim > 2
         try:
             regular = not swept_blocks and np.ndim(given) != 2
@@ -77,9 +80,9 @@ def _stack(name: str, given: Any) -> _Stack:
             "or an array (..., levels, rows, columns)"
         )
     *sweep, levels, rows, columns = array.shape
-    return _Stack(
-        array.reshape(*sweep, levels * rows * columns), np.tile([rows, columns], (levels, 1))
-    )
+    shapes = np.empty((2, levels), np.int64)
+    shapes[0], shapes[1] = rows, columns
+    return _Stack(array.reshape(*sweep, levels * rows * columns), shapes[0], shapes[1])
 
 
 def _stack_list(name: str, given: Any) -> _Stack:
@@ -89,7 +92,8 @@ def _stack_list(name: str, given: Any) -> _Stack:
     rows = [x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1]) for x in blocks]
     if sweep:
         rows = [np.broadcast_to(x, (*sweep, x.shape[-1])) for x in rows]
-    return _Stack(np.concatenate(rows, axis=-1), np.array([x.shape[-2:] for x in blocks]))
+    shapes = np.array([[x.shape[axis] for x in blocks] for axis in (-2, -1)], np.int64)
+    return _Stack(np.concatenate(rows, axis=-1), *shapes)
 
 
 class Blocks(Source):
@@ -97,17 +101,18 @@ class Blocks(Source):
 
     def __init__(self, down: Any, local: Any, up: Any) -> None:
         self.stacks = _Stacks(*map(_stack, _NAMES, (down, local, up)))
-        self.sizes = np.ascontiguousarray(self.stacks.local.shapes[:, 0], np.int64)
+        self.sizes = self.stacks.local.rows
         self._check_shapes()
         self.size = int(self.sizes.sum())
         self.shape = broadcast_shape(
             {f"{name}'s sweep": x.values.shape[:-1] for name, x in zip(_NAMES, self.stacks)}
         )
-        widths = self.sizes.astype(float)
+        self._widest = self.sizes.item(self.sizes.argmax())
         _, local_entries, up_entries = (x.values.shape[-1] for x in self.stacks)
         multipliers = local_entries + up_entries + self.size
-        self._bytes = 8 * multipliers + 64 * widths.max() ** 2
-        self._nanoseconds = float(np.sum(elimination_nanoseconds(widths) + _NANOSECONDS_PER_LEVEL))
+        self._bytes = 8 * multipliers + 64 * self._widest**2
+        self._nanoseconds = float(elimination_nanoseconds(self.sizes).sum())
+        self._nanoseconds += _NANOSECONDS_PER_LEVEL * len(self.sizes)
         local_blocks = local if isinstance(local, list | tuple) else [local]
         self._tolerance = balance_tolerance(*local_blocks)
         if not self._is_valid_as_given():
@@ -115,28 +120,28 @@ class Blocks(Source):
 
     def _check_shapes(self) -> None:
         sizes = self.sizes
-        if len(sizes) == 0 or sizes.min() == 0:
+        if len(sizes) == 0 or np.count_nonzero(sizes) < len(sizes):
             raise ValueError("local: a chain needs at least one level, and a state in every level")
-        for name, shapes, rows, columns in (
-            ("local", self.stacks.local.shapes, sizes, sizes),
-            ("down", self.stacks.down.shapes, sizes[1:], sizes[:-1]),
-            ("up", self.stacks.up.shapes, sizes[:-1], sizes[1:]),
+        for name, stack, rows, columns in (
+            ("local", self.stacks.local, sizes, sizes),
+            ("down", self.stacks.down, sizes[1:], sizes[:-1]),
+            ("up", self.stacks.up, sizes[:-1], sizes[1:]),
         ):
-            if len(shapes) != len(rows):
+            if len(stack.rows) != len(rows):
                 raise ValueError(
-                    f"{name} has {len(shapes)} blocks: {len(sizes)} levels need {len(rows)}"
+                    f"{name} has {len(stack.rows)} blocks: {len(sizes)} levels need {len(rows)}"
                 )
-            wrong = (shapes[:, 0] != rows) | (shapes[:, 1] != columns)
-            if wrong.any():
-                at = wrong.argmax()
+            # Bytes compare in a tenth of the time that short arrays take.
+            if stack.rows.tobytes() + stack.columns.tobytes() != rows.tobytes() + columns.tobytes():
+                at = ((stack.rows != rows) | (stack.columns != columns)).argmax()
                 raise ValueError(
-                    f"{name}[{at}] has shape {tuple(shapes[at].tolist())}: "
+                    f"{name}[{at}] has shape ({stack.rows[at]}, {stack.columns[at]}): "
                     f"the sizes of the levels need ({rows[at]}, {columns[at]})"
                 )
 
     def _take(self, chunk: Chunk) -> tuple[Array, Array, Array]:
-        down, local, up = (chunk.take(stack.values, core=1) for stack in self.stacks)
-        return down, local, up
+        down, local, up = self.stacks
+        return chunk.take(down.values, 1), chunk.take(local.values, 1), chunk.take(up.values, 1)
 
     def _is_valid_as_given(self) -> bool:
         """Check quickly, in a kernel, that the blocks are a generator's just as they stand."""
@@ -192,7 +197,7 @@ class Blocks(Source):
         for stack, from_level, to_level in zip(self.stacks, (1, 0, 0), (0, 0, 1)):
             entry, starts = choose(stack.values), stack.starts
             block = np.searchsorted(starts, entry, side="right") - 1
-            row, column = np.divmod(entry - starts[block], stack.shapes[block, 1])
+            row, column = np.divmod(entry - starts[block], stack.columns[block])
             source, target = first[block + from_level] + row, first[block + to_level] + column
             found.append(_Entries(entry, source, target))
         return found
@@ -209,6 +214,11 @@ class Blocks(Source):
         ]
         return np.concatenate(parts)
 
+    def matrix(self) -> Array:
+        matrix = np.zeros((self.size, self.size))
+        kernels.dense.matrix.fill_from_blocks.compiled(self.sizes, *self._take(ONLY_POINT), matrix)
+        return matrix
+
     @property
     def dense_nanoseconds(self) -> float:
         return self._nanoseconds if self._bytes <= limit("memory") else math.inf
@@ -221,14 +231,20 @@ class Blocks(Source):
 
     def eliminate(self, chunk: Chunk, *passage: Array) -> tuple[Array, Array]:
         qbd = kernels.qbd.blocks
-        blocks = qbd.Blocks(self.sizes, *self._take(chunk))
+        blocks = qbd.Blocks(self.sizes, *self._take(chunk), self._widest)
+        out = np.empty((chunk.size, self.size))
         is_large = self._nanoseconds > thresholds.BOTH_ENDS_FROM_NANOSECONDS and len(self.sizes) > 2
-        with one_blas_thread():
+        with one_blas_thread() if self._widest >= qbd.PANELS_FROM else nullcontext():
             if is_large and not passage and not self.shape:
-                out = _chain.sources.two_sided_elimination.stationary(blocks)
+                if not (
+                    is_solved := _chain.sources.two_sided_elimination.stationary(blocks, out[0])
+                ):
+                    out[:] = np.nan
             else:
                 question = qbd.Passage(*passage) if passage else qbd.NO_PASSAGE
-                out = qbd.solve(blocks, chunk.size, question)
+                is_solved = qbd.solve(blocks, out, question)
+        if is_solved:
+            return out, _NO_POINTS
         left = np.flatnonzero(np.isnan(out[:, 0]))
         out[left] = 0.0
         return out, left

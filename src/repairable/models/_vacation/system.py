@@ -36,6 +36,7 @@ MAX_COMPONENTS = 10_000_000
 # The measures that exist over time. The steady state adds the mean wait.
 _MEASURES = len(VacationTransform._fields)
 _STEADY_FIELDS = len(VacationSteadyState._fields)
+_MEAN_OPERATING = VacationSteadyState._fields.index("mean_operating")
 _new = object.__new__
 _COUNT = plain.Range(int, 1, MAX_COMPONENTS)
 _plain = plain.plain_point(
@@ -334,7 +335,7 @@ class VacationSystem(MarkovModel[VacationTransient, VacationTransform, VacationS
             fields = np.empty((_STEADY_FIELDS, out.shape[1]))
             _steady_states(columns[:8], fields)
             point = [x if len(x) > 1 else x.item() for x in columns]
-            out[0] = _profit(point[:8], VacationSteadyState(*fields).mean_operating, *point[8:])
+            out[0] = _profit(point[:8], fields[_MEAN_OPERATING], *point[8:])
 
         arguments = (*self._values, *prices)
         cost = 10 * self._cost()  # small chunks keep `fields` in cache

@@ -96,9 +96,10 @@ class Eliminator:
             entry = first + phase[i] * sizes[level[j]] + phase[j]
             blocks = np.bincount(entry, rates[r], lengths.sum())
             stacks.append(blocks.astype(float, copy=False)[None])
-        qbd = kernels.qbd.blocks
+        qbd, (down, local, up), out = kernels.qbd.blocks, stacks, np.empty((1, len(level)))
         with one_blas_thread():
-            return qbd.solve(qbd.Blocks(sizes, *stacks), 1)[0, position]
+            qbd.solve(qbd.Blocks(sizes, down, local, up, int(sizes.max())), out)
+        return out[0, position]
 
     def _by_sparse_elimination(self, rates: Array, counted: Array, on_device: bool) -> Array:
         """Solve in doubles, and then with a wider exponent at the points that they cannot span."""
