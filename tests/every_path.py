@@ -95,6 +95,7 @@ _APART = {"TESTED_TOGETHER_UP_TO_STATES": 0, "SERIES_TOGETHER_UP_TO_STATES": 0}
 PLANTS = {
     "usual": {},
     "small batches": SMALL_BATCHES | _APART,
+    "by the general solvers": {"SMALL_PLANT_UP_TO_OPERATIONS": -1},
     "apart": _APART,
     "truncated": {"WHOLE_UP_TO_STATES": 0},
     "truncated and apart": {"WHOLE_UP_TO_STATES": 0} | _APART,

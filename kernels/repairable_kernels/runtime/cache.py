@@ -23,6 +23,7 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
+from numba.core.registry import cpu_target
 
 _ROOT = Path(__file__).parent.parent
 _OWN_FOLDER = _ROOT / "__pycache__"
@@ -112,6 +113,10 @@ class _Files:
         )
         return f"{self.function}-{self.source}-{_digest(repr(key).encode()).hex()[:24]}.nbc"
 
+    def has(self, signature: Any, codegen: Any) -> bool:
+        name = self._name(signature, codegen)
+        return any(os.access(folder / name, os.R_OK) for folder in folders())
+
     def load(self, *arguments: Any, **_: Any) -> Any:
         with contextlib.suppress(Exception):
             from numba.core.compiler import CompileResult
@@ -145,6 +150,13 @@ class _Files:
             if f"-{self.source}-" not in old.name:
                 with contextlib.suppress(OSError):
                     old.unlink()
+
+
+def is_stored(function: Callable[..., Any], signature: tuple[Any, ...]) -> bool:
+    """Say whether the cache has a function's machine code, without loading it."""
+    with contextlib.suppress(Exception):
+        return _Files(function, lambda: None).has(signature, cpu_target.target_context.codegen())
+    return False
 
 
 def attach(dispatcher: Any, function: Callable[..., Any], on_miss: Callable[[], None]) -> None:

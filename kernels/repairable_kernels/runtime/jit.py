@@ -21,9 +21,10 @@ from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 
 from repairable_kernels.runtime.boxing import SignalSafeCompiler
-from repairable_kernels.runtime.cache import attach, source_of
+from repairable_kernels.runtime.cache import attach, is_stored, source_of
 from repairable_kernels.runtime.compiling import announce, aside
 from repairable_kernels.runtime.inner import inner
+from repairable_kernels.runtime.interpreter import as_python, is_preferred
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Arguments = ParamSpec("_Arguments")
@@ -136,6 +137,7 @@ class kernel(Generic[_Arguments, _Result]):
 
     def __init__(self, function: Callable[_Arguments, _Result]) -> None:
         self._function: Callable[..., _Result] = function
+        self._run: Callable[..., _Result] = self._run_without_code
         update_wrapper(self, function)
         source_of(function)
 
@@ -146,15 +148,32 @@ class kernel(Generic[_Arguments, _Result]):
         dispatcher: Any = public(self._function)
         dispatcher.compile(_argument_types(self._function))
         dispatcher.disable_compile()
+        self._run = dispatcher
         return dispatcher
+
+    @cached_property
+    def unchecked(self) -> Callable[_Arguments, _Result]:
+        """The machine code itself, for arguments that are known to have the annotated types.
+
+        Numba takes a microsecond to find the type of a named tuple of a few arrays.
+        """
+        overloads = getattr(self.compiled, "overloads", None)
+        return next(iter(overloads.values())).entry_point if overloads else self.compiled
 
     def _interpreted(self, *arguments: Any) -> Any:
         """Run the function uncompiled, on NumPy's floats, which divide by zero as kernels do."""
         with np.errstate(all="ignore"):
-            return self._function(*(np.float64(x) if type(x) is float else x for x in arguments))
+            given = (np.float64(x) if type(x) is float else x for x in arguments)
+            return as_python(self._function)(*given)
+
+    def _run_without_code(self, *arguments: Any, **named: Any) -> Any:
+        """Run a kernel whose machine code has not been loaded."""
+        if is_preferred.get() and not is_stored(self._function, _argument_types(self._function)):
+            return self._interpreted(*arguments, **named)
+        return self.compiled(*arguments, **named)
 
     def __call__(self, *arguments: _Arguments.args, **named: _Arguments.kwargs) -> _Result:
-        return self.compiled(*arguments, **named)
+        return self._run(*arguments, **named)
 
 
 def allocating(function: _Function) -> _Function:

@@ -40,9 +40,11 @@ def key_of(mask: Array) -> bytes:
 
 def by_row(size: int, row: Array, column: Array, rate: Array) -> tuple[Array, Array, Array]:
     """Sort transitions into compressed sparse rows, and return (start, column, rate)."""
-    order = np.argsort(row, kind="stable")
-    starts = np.searchsorted(row[order], np.arange(size + 1))
-    return starts.astype(np.uint32), column[order].astype(np.uint32), rate[order].astype(np.uint32)
+    # NumPy sorts short integers by radix, in linear time.
+    order = np.argsort(row.astype(np.min_scalar_type(size)), kind="stable")
+    starts = np.zeros(size + 1, np.uint32)
+    starts[1:] = np.bincount(row, minlength=size).cumsum()
+    return starts, column[order].astype(np.uint32), rate[order].astype(np.uint32)
 
 
 def _rows(*arrays: Array) -> "kernels.sparse.search.Rows":

@@ -143,6 +143,9 @@ MOST_CYCLES = 3000
 
 # A joint chain of up to this many states is never truncated.
 WHOLE_UP_TO_STATES = 20_000
+# A small chain goes from its components' numbers to its measures in one kernel, which always fills
+# eight lanes. A longer elimination is better done a point at a time.
+SMALL_PLANT_UP_TO_OPERATIONS = 2e5
 # With tests, so few states are quicker together than through an integral over their period.
 TESTED_TOGETHER_UP_TO_STATES = 64
 # A larger plant's reliability is the product of those of its parts in series.

@@ -56,21 +56,27 @@ def _position_for_little_fill(size: int, source: Array, target: Array) -> Array:
         return np.arange(size)
     if abs(source - target).max() <= thresholds.NARROW_LEVELS / 2:
         return np.arange(size)
-    graph = adjacency(size, np.r_[source, target], np.r_[target, source])
+    # The diagonal dominates, so that the factorisation below needs no pivoting.
+    states, links = np.arange(size), 2 * len(source)
+    entries = np.concatenate([np.full(links, -1.0), np.full(size, 1e3 * links)])
+    rows, columns = (
+        np.concatenate([*x, states], dtype=np.int32) for x in ((source, target), (target, source))
+    )
+    graph = sparse.csc_matrix((entries, (rows, columns)), shape=(size, size))
     position = _ranks(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
     bandwidth = np.zeros(size, np.intp)
     later = np.maximum(position[source], position[target])
     np.maximum.at(bandwidth, later, abs(position[source] - position[target]))
-    is_dense = graph.nnz > _MANY_NEIGHBOURS * size
+    is_dense = graph.nnz - size > _MANY_NEIGHBOURS * size
     hopeless = is_dense and _BYTES_AN_ENTRY * np.median(bandwidth) * size > limit("memory")
     if bandwidth.mean() <= thresholds.NARROW_LEVELS or hopeless:
         return position
     from scipy.sparse.linalg import spilu
 
     # SciPy exposes minimum degree only through a factorisation; this one drops all its fill.
-    dominant = (sparse.identity(size) * 1e3 * len(source) - graph).tocsc()
-    options = {"SymmetricMode": True}
-    return spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", options=options).perm_c
+    options = {"SymmetricMode": True, "Equil": False}
+    settings = {"permc_spec": "MMD_AT_PLUS_A", "relax": 1, "panel_size": 1, "options": options}
+    return spilu(graph, 1.0, 1.0, **settings).perm_c
 
 
 def _block_ranks(size: int, source: Array, target: Array) -> Array:

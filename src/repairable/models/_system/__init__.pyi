@@ -1,5 +1,6 @@
 from . import chains as chains
 from . import long_run as long_run
+from . import one_point as one_point
 from . import over_time as over_time
 from . import plant as plant
 from . import simulation as simulation

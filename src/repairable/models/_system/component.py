@@ -28,6 +28,8 @@ _plain = plain.plain_point(
     plain.NON_NEGATIVE,
 )
 
+_PLACES_OF_RATES = {"failure_rate": 3, "repair_rate": 4}
+
 
 class Component(Model):
     """`count` identical units, which work as a component while `needed` of them do.
@@ -239,6 +241,12 @@ class Component(Model):
         Component
             A new component.
         """
+        if (
+            self._sweep is ONE_POINT
+            and type(self) is Component
+            and (changed := self._with_plain_rates(changes))
+        ):
+            return changed
         for pair in (("failure_rate", "lifetime"), ("repair_rate", "repair_time")):
             if changes.keys() & pair:
                 changes = dict.fromkeys(pair) | changes
@@ -251,6 +259,21 @@ class Component(Model):
         return changed
 
     __replace__ = replace
+
+    def _with_plain_rates(self, changes: dict[str, Any]) -> "Component | None":
+        """Make a copy at once if only rates change, since they are tied to no other argument."""
+        values = list(self._values)
+        for name, rate in changes.items():
+            place = _PLACES_OF_RATES.get(name)
+            if not (place and values[place] is not None):
+                return None
+            if not (isinstance(rate, float) and 0.0 <= rate < inf):
+                return None
+            values[place] = float(rate)
+        changed = object.__new__(type(self))
+        changed._values, changed._sweep = tuple(values), ONE_POINT
+        changed._life, changed._repair = self._life, self._repair
+        return changed
 
     def __repr__(self) -> str:
         usual = Component(self.name, repair_rate=0)._arguments() | {"repair_rate": None}

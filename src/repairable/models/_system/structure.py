@@ -1,7 +1,7 @@
 """How components make a system: gates that work while enough of their parts do."""
 
 import reprlib
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,11 @@ from repairable.models._system.component import Component
 class Structure:
     """What `series`, `parallel` and `k_out_of` give, to nest or to pass to `System`."""
 
-    __slots__ = ("_k", "_parts")
+    __slots__ = ("_flat", "_k", "_parts")
 
     def __init__(self, k: Any, parts: tuple[Any, ...]) -> None:
         self._k, self._parts = k, parts
+        self._flat: FlatStructure | None = None  # kept where it is known without a walk
 
     def __reduce__(self) -> tuple[Any, ...]:
         flat = FlatStructure(self)
@@ -131,7 +132,7 @@ class FlatStructure:
         # By name or id. Gates count down from -1 until all components are known.
         self._numbers: dict[str | int, int] = {}
         run(self._gate(top if isinstance(top, Structure) else Structure(1, (top,))))
-        last = len(self.components) - 1
+        self.names, last = [x.name for x in self.components], len(self.components) - 1
         self.gates = tuple(
             tuple(i if i >= 0 else last - i for i in inputs) for inputs in self._inputs
         )
@@ -156,13 +157,25 @@ class FlatStructure:
         self._numbers[id(gate)] = -len(self._inputs)
         return -len(self._inputs)
 
-    def with_components(self, change: Callable[[Component], Component]) -> Structure:
-        """Build the same structure of changed components."""
-        return _restore(list(map(change, self.components)), list(zip(self.thresholds, self.gates)))
+    def with_components(self, components: list[Component]) -> Structure:
+        """Build the same structure of other components."""
+        top = _restore(components, zip(self.thresholds, self.gates))
+        # A new name may be another component's, which only a walk would find.
+        if [x._values[0] for x in components] == self.names:
+            top._flat = flat = object.__new__(FlatStructure)
+            flat.components, flat.names = components, self.names
+            flat.thresholds, flat.gates = self.thresholds, self.gates
+        return top
 
 
-def _restore(components: list[Component], gates: list[tuple[Any, tuple[int, ...]]]) -> Structure:
+def flatten(top: Component | Structure) -> FlatStructure:
+    return getattr(top, "_flat", None) or FlatStructure(top)
+
+
+def _restore(
+    components: list[Component], gates: Iterable[tuple[Any, tuple[int, ...]]]
+) -> Structure:
     nodes: list[Any] = list(components)
     for k, inputs in gates:
-        nodes.append(Structure(k, tuple(nodes[i] for i in inputs)))
+        nodes.append(Structure(k, (*[nodes[i] for i in inputs],)))
     return nodes[-1]

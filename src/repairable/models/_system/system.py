@@ -15,7 +15,7 @@ from repairable._chain.periodic.chain import PeriodicChain
 from repairable._core import simulation, thresholds
 from repairable._core.checks import Checker, choice, shape_of, tolerance
 from repairable._core.grid import Array, Chunk, evaluate, unwrap
-from repairable._core.model import Model
+from repairable._core.model import ONE_POINT, Model
 from repairable._core.result import Measure, Value
 from repairable._core.tolerance import Tolerance
 from repairable.models import _system
@@ -28,10 +28,11 @@ from repairable.models._system.results import (
     SystemSteadyState,
     SystemTransient,
 )
-from repairable.models._system.structure import FlatStructure, Structure
+from repairable.models._system.structure import FlatStructure, Structure, flatten
 
 # A sweep is cut into about this many chunks, for the threads, of a size within these limits.
 _CHUNKS, _FEWEST_POINTS, _MOST_POINTS = 8, 256, 4096
+_REPAIR_ORDERS = ("fifo", "priority")
 
 
 class System(Model):
@@ -73,14 +74,18 @@ class System(Model):
         fail_while_down: bool = True,
         on_invalid: str = "raise",
     ) -> None:
-        if not isinstance(structure, Component | Structure):
+        if not isinstance(structure, (Component, Structure)):
             raise TypeError(
                 f"structure = {reprlib.repr(structure)}: must be a Component, or made by series, "
                 "parallel or k_out_of"
             )
+        self._flat = flatten(structure)
+        if self._is_plain_point(crews, repair_order, fail_while_down, on_invalid):
+            self._values, self._sweep = (structure, crews, repair_order, fail_while_down), ONE_POINT
+            return
         if not isinstance(fail_while_down, bool | np.bool_):
             raise TypeError(f"fail_while_down = {fail_while_down!r}: must be True or False")
-        check, self._flat = Checker(on_invalid), FlatStructure(structure)
+        check = Checker(on_invalid)
         count = None if crews is None else check.count("crews", crews, 1, inf)
         for x in self._flat.components:
             check.shapes[f"component {x.name!r}"] = x.shape
@@ -92,8 +97,21 @@ class System(Model):
             check,
             structure,
             count,
-            choice("repair_order", repair_order, ("fifo", "priority")),
+            choice("repair_order", repair_order, _REPAIR_ORDERS),
             bool(fail_while_down),
+        )
+
+    def _is_plain_point(self, crews: object, order: object, *rules: object) -> bool:
+        """Say at little cost whether all is plainly valid, and nothing sweeps."""
+        fail_while_down, on_invalid = rules
+        return (
+            (crews is None or (type(crews) is int and 1 <= crews < 10**15))
+            and type(order) is type(on_invalid) is str
+            and order in _REPAIR_ORDERS
+            and type(fail_while_down) is bool
+            and on_invalid == "raise"
+            and {x._sweep is ONE_POINT for x in self._flat.components} == {True}
+            and {*map(type, self._flat.thresholds)} == {int}
         )
 
     def replace(self, /, **changes: Any) -> "System":
@@ -110,28 +128,26 @@ class System(Model):
         System
             A new system.
         """
-        parts = {
-            name: changes.pop(name)
-            for name, x in list(changes.items())
-            if isinstance(x, Mapping | Component) and name != "structure"
-        }
-        flat = FlatStructure(changes["structure"]) if "structure" in changes else self._flat
-        names = [x.name for x in flat.components]
-        for name in (parts.keys() - set(names)) | (changes.keys() - self._arguments().keys()):
-            advice = (
-                "its change must be a dict of its arguments"
-                if name in names
-                else f"the components are {reprlib.repr(names)}"
-            )
-            raise TypeError(f"{name} is not an argument of System, and {advice}")
-
-        def changed(component: Component) -> Component:
-            change = parts.get(component.name, component)
-            return change if isinstance(change, Component) else component.replace(**change)
-
-        return super().replace(
-            **changes | ({"structure": flat.with_components(changed)} if parts else {})
-        )
+        arguments = self._arguments()
+        flat = flatten(changes["structure"]) if "structure" in changes else self._flat
+        components = list(flat.components)
+        changes_a_component = False
+        for name, change in changes.items():
+            is_part = type(change) is dict or isinstance(change, Mapping | Component)
+            if name in arguments and (name == "structure" or not is_part):
+                arguments[name] = change
+            elif is_part and name in flat.names:
+                c, changes_a_component = flat.names.index(name), True
+                is_whole = type(change) is not dict and isinstance(change, Component)
+                components[c] = change if is_whole else components[c].replace(**change)
+            else:
+                advice = f"the components are {reprlib.repr(flat.names)}"
+                if name in flat.names:
+                    advice = "its change must be a dict of its arguments"
+                raise TypeError(f"{name} is not an argument of System, and {advice}")
+        if changes_a_component:
+            arguments["structure"] = flat.with_components(components)
+        return type(self)(**arguments)
 
     __replace__ = replace
 
@@ -144,8 +160,15 @@ class System(Model):
         return own | super()._swept()
 
     @property
-    def _settings(self) -> tuple[Any, ...]:
-        return self._flat, self.crews, self.repair_order == "priority", self.fail_while_down
+    def _settings(self) -> tuple[FlatStructure, Value, bool, bool]:
+        _, crews, repair_order, fail_while_down = self._values
+        return self._flat, crews, repair_order == "priority", fail_while_down
+
+    def _of_one_point(self, ends_when_down: bool) -> list[float] | None:
+        """Solve a single small plant's joint chain directly, or else return None."""
+        if self._sweep is not ONE_POINT:
+            return None
+        return _system.one_point.solve(self._settings, ends_when_down)
 
     def _over_plants(
         self,
@@ -200,7 +223,12 @@ class System(Model):
         AccuracyWarning
             If no chain within the limits meets `tol`.
         """
-        with Tolerance(tolerance(tol), is_users=True) as held:
+        tol = tol if type(tol) is float and 0.0 < tol < inf else tolerance(tol)
+        # Without a limit on crews, components are solved alone.
+        if self.crews is not None and (measures := self._of_one_point(False)):
+            found_at_once = SystemSteadyState(*measures, 0.0)
+            return found_at_once if fields is None else found_at_once._only(fields)
+        with Tolerance(tol, is_users=True) as held:
             found = self._over_plants(partial(_system.long_run.steady_state.solve, held), 4)
         np.minimum(found[:2], 1.0, out=found[:2])
         return SystemSteadyState(*map(unwrap, found))._only(fields)
@@ -213,7 +241,7 @@ class System(Model):
         Importance
             Two dicts by name, and a bar chart. A system that is never down has no criticality: NaN.
         """
-        names = [x.name for x in self._flat.components]
+        names = self._flat.names
         with Tolerance(TOL) as held:
             answer = partial(_system.long_run.steady_state.solve, held, importance=True)
             found = self._over_plants(answer, 4 + 2 * len(names))
@@ -371,6 +399,8 @@ class System(Model):
         float or ndarray
             Of the sweep's shape; good to 1e-6, relative, where the chain must be truncated.
         """
+        if time := self._of_one_point(True):
+            return time[0]
         with Tolerance(TOL) as held:
             return unwrap(self._over_plants(partial(_system.over_time.mttf.solve, held), 1)[0])
 

@@ -1,5 +1,7 @@
 from .irreducible import METHODS as METHODS
 from .irreducible import Goal as Goal
+from .irreducible import Hub as Hub
+from .irreducible import Irreducible as Irreducible
 from .irreducible import rounding_error as rounding_error
 from .reductions import SeveralClosedClasses as SeveralClosedClasses
 from .reductions import absorption as absorption
@@ -14,3 +16,4 @@ from .reductions import mean_time_to as mean_time_to
 from .reductions import passage as passage
 from .reductions import sum_solution as sum_solution
 from .reductions import total as total
+from .reductions import with_hub as with_hub

@@ -21,15 +21,19 @@ from repairable.models._system.chains.joint_chain import JointChain, StateLabels
 from repairable.models._system.plant import Numbers, Plant
 from repairable.models._system.structure_function.gates import StructureFunction
 from repairable_kernels.models.system import states as kernel
+from repairable_kernels.runtime import interpreter
 from repairable_kernels.runtime.jit import read_only
 
 # A component has five kinds of move: a unit's failure and a shock, the same two hidden, and repair.
-_REPAIR = 4
+REPAIR = 4
 # The first two of a chain's rates belong to its lost state.
 FIRST_COMPONENT_RATE = 2
 # A plant with more units may be slow to explore, so that leaves the main thread free for Ctrl-C.
 _SLOW_FROM_UNITS = 6
 _MOST_KEPT_CHAINS = 64
+# In plain Python, the explorer takes about this long for each component of each state. It is only
+# considered where the states are quick to count.
+_INTERPRETED_SECONDS_A_MOVE, _INTERPRETED_UP_TO_FAILED = 1e-4, 32
 
 
 def _test_matrix(size: int, source: Array, target: Array) -> sparse.csr_array:
@@ -53,6 +57,35 @@ class ChainKey(NamedTuple):
     ends_when_down: bool
     most_failed: int  # K; states with more failed units are lost
 
+    @classmethod
+    def of(
+        cls,
+        structure: StructureFunction,
+        counts: tuple[int, ...],
+        needed: tuple[int, ...],
+        moves: Array,
+        instant: Array,
+        crews: int,
+        rules: tuple[bool, bool, bool],
+    ) -> "ChainKey":
+        """Make the key of a whole chain.
+
+        The `rules` are `by_priority`, `fail_while_down` and `ends_when_down`.
+        """
+        (by_priority, fail_while_down, ends_when_down), units = rules, sum(counts)
+        return cls(
+            structure=structure,
+            counts=counts,
+            needed=needed,
+            moves=moves.tobytes(),
+            instant=instant.tobytes(),
+            crews=crews,
+            has_queue=crews < units and not by_priority and len(counts) > 1,
+            fail_while_down=fail_while_down or ends_when_down,
+            ends_when_down=ends_when_down,
+            most_failed=units,
+        )
+
 
 def _failures(numbers: Numbers) -> Array:
     """Give the rates of the four kinds of failure, as (4, components, points)."""
@@ -65,17 +98,14 @@ def _failures(numbers: Numbers) -> Array:
 
 def key_of(plant: Plant, ends_when_down: bool = False) -> ChainKey:
     """Give the key of the plant's whole chain."""
-    return ChainKey(
-        structure=plant.structure,
-        counts=tuple(plant.counts.tolist()),
-        needed=tuple(plant.needed.tolist()),
-        moves=_failures(plant.numbers).any(axis=2).tobytes(),
-        instant=plant.instant.tobytes(),
-        crews=plant.crews,
-        has_queue=plant.crews < plant.units and not plant.by_priority and len(plant.counts) > 1,
-        fail_while_down=plant.fail_while_down or ends_when_down,
-        ends_when_down=ends_when_down,
-        most_failed=plant.units,
+    return ChainKey.of(
+        plant.structure,
+        tuple(plant.counts.tolist()),
+        tuple(plant.needed.tolist()),
+        _failures(plant.numbers).any(axis=2),
+        plant.instant,
+        plant.crews,
+        (plant.by_priority, plant.fail_while_down, ends_when_down),
     )
 
 
@@ -123,7 +153,7 @@ class ExponentialChain(JointChain):
         self.vanishing = np.zeros(size, bool)
         if (instant := np.frombuffer(key.instant, bool)).any():
             labels = FIRST_COMPONENT_RATE + np.flatnonzero(
-                (self.move == _REPAIR) & instant[self.component]
+                (self.move == REPAIR) & instant[self.component]
             )
             is_instant = np.isin(found.label, labels)
             self.vanishing[source[is_instant]] = True
@@ -162,7 +192,12 @@ class ExponentialChain(JointChain):
         )
         start = np.zeros((1, self.places[-1, kernel.WORD] + 1), np.uint64)
         explore = partial(exploration.explore, partial(kernel.explore, plant), start, "this system")
-        return off_main_thread(explore, units > _SLOW_FROM_UNITS)
+        seconds = np.inf
+        if key.most_failed <= _INTERPRETED_UP_TO_FAILED:
+            states = states_by_level(key, key.most_failed).sum()
+            seconds = _INTERPRETED_SECONDS_A_MOVE * states * len(key.counts)
+        with interpreter.if_quick(seconds):
+            return off_main_thread(explore, units > _SLOW_FROM_UNITS)
 
     def _places(self, counts: Array, tested: Array) -> Array:
         """Pack a state's numbers into words, and return the word, shift and mask of each."""
@@ -193,7 +228,7 @@ class ExponentialChain(JointChain):
         numbers, c, number = plant.numbers, self.component, self.number[:, None]
         failures, needed = _failures(numbers), plant.needed[:, None]
         active = np.minimum(number, needed[c])
-        is_single, is_repair = (self.move % 2 == 0)[:, None], (self.move == _REPAIR)[:, None]
+        is_single, is_repair = (self.move % 2 == 0)[:, None], (self.move == REPAIR)[:, None]
         exposed = np.where(is_single, active + numbers.standby[c] * (number - active), 1.0)
         of_one_unit = np.concatenate([failures, plant.repair_rates[None]])[self.move, c]
         table = np.ones((self.rate_count, plant.points), failures.dtype)

@@ -54,11 +54,12 @@ Allowance = Callable[[Array], Array]
 
 def whole_size(plant: Plant) -> float:
     """Bound the number of states in the plant's whole chain, without generating it."""
-    return _whole_size(key_of(plant))
+    return most_states(key_of(plant))
 
 
 @lru_cache(256)
-def _whole_size(key: ChainKey) -> float:
+def most_states(key: ChainKey) -> float:
+    """Bound the number of states in a whole chain."""
     if key.most_failed > _COUNTABLE_UNITS and len(key.counts) > _COUNTABLE_COMPONENTS:
         return np.inf
     return float(states_by_level(key, key.most_failed).sum())
@@ -104,7 +105,7 @@ def solve_truncated(
 ) -> Solution:
     """Solve the joint chain, keeping more failed units each time until the error is allowed."""
     key = key_of(plant, ends_when_down)
-    if plant.durations or _whole_size(key) <= thresholds.WHOLE_UP_TO_STATES:
+    if plant.durations or most_states(key) <= thresholds.WHOLE_UP_TO_STATES:
         return solve_whole(plant, solve, ends_when_down)
     bytes_a_state = _BYTES_A_STATE + 2 * len(plant.counts)
     room = min(_MOST_STATES, limit("states"), limit("memory") / bytes_a_state)

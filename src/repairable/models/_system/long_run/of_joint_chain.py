@@ -10,6 +10,7 @@ from repairable._chain.graph import Graph
 from repairable._core.grid import Array
 from repairable._core.solution import Solution, gather
 from repairable._core.tolerance import SMALLEST
+from repairable.models._system.chains import small_chain
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.proof_tests import periodic_solvers
 from repairable.models._system.chains.truncation import ChainAnswer, solve_truncated, solve_whole
@@ -41,6 +42,18 @@ def solve_chain(
     plant: Plant, chain: JointChain, importance: bool = False, tol: float = TOL
 ) -> ChainAnswer:
     """Solve the long run on one given chain."""
+    if importance or chain.lost.any():
+        return _by_general_solvers(plant, chain, importance, tol)
+    return ChainAnswer(
+        small_chain.solve(
+            plant, chain, lambda x: _by_general_solvers(x, chain, False, tol).solution
+        )
+    )
+
+
+def _by_general_solvers(
+    plant: Plant, chain: JointChain, importance: bool, tol: float
+) -> ChainAnswer:
     rates, masks = chain.rates(plant), _importance_masks(chain) if importance else ()
     if chain.tests:
         each = periodic_solvers(plant, chain, chain.rewards(rates, masks), in_own_units=True)

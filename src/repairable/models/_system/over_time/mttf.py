@@ -14,6 +14,7 @@ from repairable._chain.graph import Graph
 from repairable._core.grid import Array
 from repairable._core.solution import Solution, gather, stack
 from repairable._core.tolerance import Tolerance
+from repairable.models._system.chains import small_chain
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.proof_tests import periodic_solvers
 from repairable.models._system.chains.truncation import ChainAnswer, solve_truncated, solve_whole
@@ -52,18 +53,23 @@ def _solve_chain(plant: Plant, chain: JointChain) -> ChainAnswer:
         each = periodic_solvers(plant, chain, uptime, in_own_units=True, absorbing=(ends,))
         times = ((x.points, x.solver.total_before(ends) * x.time_units) for x in each)
         return ChainAnswer(gather(times)[None, :])
-    rates, long_run = chain.rates(plant), solvers.long_run
     if not chain.lost.any():
-        time_to = partial(
-            long_run.mean_time_to, start=chain.start, target=ends, goal=long_run.Goal()
-        )
-        return ChainAnswer(long_run.by_structure(chain.graph, rates, time_to)[None, :])
-    found = long_run.by_structure(chain.graph, rates, partial(_until_down_or_lost, chain))
+        return ChainAnswer(small_chain.solve(plant, chain, partial(_until_down, chain)))
+    rates = chain.rates(plant)
+    found = solvers.long_run.by_structure(chain.graph, rates, partial(_until_down_or_lost, chain))
     # Once it is lost, the plant is down or new again within a bounded time.
     time, down, lost = found.values
     with np.errstate(all="ignore"):
         more = np.where(lost > 0, lost * (time + 1 / rates[RETURN]) / down, 0.0)
     return ChainAnswer(found[:1], more[None])
+
+
+def _until_down(chain: JointChain, plant: Plant) -> Solution:
+    long_run = solvers.long_run
+    time_to = partial(
+        long_run.mean_time_to, start=chain.start, target=~chain.up, goal=long_run.Goal()
+    )
+    return long_run.by_structure(chain.graph, chain.rates(plant), time_to)[None, :]
 
 
 def _until_down_or_lost(chain: JointChain, graph: Graph, rates: Array) -> Solution:
