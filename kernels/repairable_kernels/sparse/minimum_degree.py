@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from repairable_kernels.runtime.jit import Counters, allocating, helper, inline, kernel, u64
+from repairable_kernels.runtime.jit import Counters, allocating, helper, inline, kernel
 
 Neighbours = Annotated[NDArray[np.int32], types.int32[::1]]
 _NONE = -1
@@ -33,11 +33,11 @@ class _Graph(NamedTuple):
 
 @inline
 def _link(graph: _Graph, i: int) -> None:
-    nodes, degree = graph.nodes, u64(graph.nodes[i, _DEGREE])
+    nodes, degree = graph.nodes, graph.nodes[i, _DEGREE]
     following, graph.by_degree[degree] = graph.by_degree[degree], i
     nodes[i, _NEXT], nodes[i, _PREVIOUS] = following, _NONE
     if following != _NONE:
-        nodes[u64(following), _PREVIOUS] = i
+        nodes[following, _PREVIOUS] = i
 
 
 @inline
@@ -45,20 +45,19 @@ def _unlink(graph: _Graph, i: int) -> None:
     nodes = graph.nodes
     previous, following = nodes[i, _PREVIOUS], nodes[i, _NEXT]
     if following != _NONE:
-        nodes[u64(following), _PREVIOUS] = previous
+        nodes[following, _PREVIOUS] = previous
     if previous != _NONE:
-        nodes[u64(previous), _NEXT] = following
+        nodes[previous, _NEXT] = following
     else:
-        graph.by_degree[u64(nodes[i, _DEGREE])] = following
+        graph.by_degree[nodes[i, _DEGREE]] = following
 
 
 @helper
 def _gather(graph: _Graph, given: Neighbours, mark: int, clique: Neighbours, count: int) -> int:
     """Add to a clique those of the `given` variables that it lacks, and return its new length."""
-    for listed in given:
-        i = u64(listed)
+    for i in given:
         if graph.nodes[i, _WEIGHT] > 0 and graph.nodes[i, _MARK] != mark:
-            graph.nodes[i, _MARK], clique[u64(count)], count = mark, listed, count + 1
+            graph.nodes[i, _MARK], clique[count], count = mark, i, count + 1
             _unlink(graph, i)
     return count
 
@@ -72,21 +71,21 @@ def _prune(graph: _Graph, i: int, pivot: int, mark: int) -> tuple[int, int]:
     nodes, lists, first = graph.nodes, graph.lists, graph.nodes[i, _FIRST]
     kept, outside, hashed = first, 0, 0
     for p in range(first, first + nodes[i, _ELEMENTS]):
-        e = u64(listed := lists[u64(p)])
+        e = lists[p]
         if nodes[e, _PARENT] == _NONE and nodes[e, _OUTSIDE] == 0:
             nodes[e, _PARENT] = pivot
         elif nodes[e, _PARENT] == _NONE:
-            lists[u64(kept)], kept = listed, kept + 1
-            outside, hashed = outside + nodes[e, _OUTSIDE], hashed + listed
+            lists[kept], kept = e, kept + 1
+            outside, hashed = outside + nodes[e, _OUTSIDE], hashed + e
     elements = kept
     for p in range(first + nodes[i, _ELEMENTS], first + nodes[i, _LENGTH]):
-        j = u64(listed := lists[u64(p)])
+        j = lists[p]
         if nodes[j, _WEIGHT] > 0 and nodes[j, _MARK] != mark:
-            lists[u64(kept)], kept = listed, kept + 1
-            outside, hashed = outside + nodes[j, _WEIGHT], hashed + listed
+            lists[kept], kept = j, kept + 1
+            outside, hashed = outside + nodes[j, _WEIGHT], hashed + j
     if kept == first + nodes[i, _LENGTH]:
         raise IndexError("the neighbours are not symmetric")
-    lists[u64(kept)], lists[u64(elements)] = lists[u64(elements)], pivot
+    lists[kept], lists[elements] = lists[elements], pivot
     nodes[i, _ELEMENTS], nodes[i, _LENGTH] = elements - first + 1, kept - first + 1
     return outside, hashed
 
@@ -98,12 +97,12 @@ def _merge_twins(graph: _Graph, first: int, mark: int) -> int:
     while i != _NONE and nodes[i, _NEXT] != _NONE:
         length, mark = nodes[i, _LENGTH], mark + 1
         for p in range(nodes[i, _FIRST], nodes[i, _FIRST] + length):
-            nodes[u64(lists[u64(p)]), _MARK] = mark
+            nodes[lists[p], _MARK] = mark
         before, j = i, nodes[i, _NEXT]
         while j != _NONE:
             same = nodes[j, _LENGTH] == length
             for p in range(nodes[j, _FIRST], nodes[j, _FIRST] + length * same):
-                same &= nodes[u64(lists[u64(p)]), _MARK] == mark
+                same &= nodes[lists[p], _MARK] == mark
             if same:
                 nodes[i, _WEIGHT] += nodes[j, _WEIGHT]
                 nodes[j, _WEIGHT], nodes[j, _PARENT], nodes[before, _NEXT] = 0, i, nodes[j, _NEXT]
@@ -121,29 +120,32 @@ def _update(graph: _Graph, pivot: int, clique: Neighbours, mark: int) -> tuple[i
     Returns the weight that was eliminated along with the pivot, and the last mark used.
     """
     nodes, along = graph.nodes, 0
-    for listed in clique:
-        i = u64(listed)
+    for i in clique:
         for p in range(nodes[i, _FIRST], nodes[i, _FIRST] + nodes[i, _ELEMENTS]):
-            e = u64(graph.lists[u64(p)])
+            e = graph.lists[p]
             weight = nodes[e, _OUTSIDE] if nodes[e, _MARK] == mark else nodes[e, _DEGREE]
             nodes[e, _OUTSIDE], nodes[e, _MARK] = weight - nodes[i, _WEIGHT], mark
-    for listed in clique:
-        i = u64(listed)
+    for i in clique:
         outside, hashed = _prune(graph, i, pivot, mark)
-        nodes[i, _DEGREE], bucket = min(nodes[i, _DEGREE], outside), hashed & (graph.by_hash.size - 1)
+        nodes[i, _DEGREE], bucket = (
+            min(nodes[i, _DEGREE], outside),
+            hashed & (graph.by_hash.size - 1),
+        )
         nodes[i, _PREVIOUS] = bucket
         if outside:
-            nodes[i, _NEXT], graph.by_hash[bucket] = graph.by_hash[bucket], listed
+            nodes[i, _NEXT], graph.by_hash[bucket] = graph.by_hash[bucket], i
         else:
             along, nodes[i, _WEIGHT], nodes[i, _PARENT] = along + nodes[i, _WEIGHT], 0, pivot
-    for listed in clique:
-        bucket = u64(nodes[u64(listed), _PREVIOUS])
+    for i in clique:
+        bucket = nodes[i, _PREVIOUS]
         mark, graph.by_hash[bucket] = _merge_twins(graph, graph.by_hash[bucket], mark), _NONE
     return along, mark
 
 
 @allocating
-def _with_room(graph: _Graph, pivots: Counters, pool: Neighbours, more: int) -> tuple[Neighbours, int]:
+def _with_room(
+    graph: _Graph, pivots: Counters, pool: Neighbours, more: int
+) -> tuple[Neighbours, int]:
     """Copy the lists of the elements that are left to a new pool; return it and the length used."""
     nodes, needed, used = graph.nodes, more, 0
     for e in pivots:
@@ -222,7 +224,9 @@ def order(start: Neighbours, neighbours: Neighbours, position: Counters) -> None
         eliminated, nodes[pivot, _WEIGHT], mark = nodes[pivot, _WEIGHT], 0, mark + 1
         first, clique = nodes[pivot, _FIRST], pool[used:]
         variables = first + nodes[pivot, _ELEMENTS]
-        count = _gather(graph, neighbours[variables : first + nodes[pivot, _LENGTH]], mark, clique, 0)
+        count = _gather(
+            graph, neighbours[variables : first + nodes[pivot, _LENGTH]], mark, clique, 0
+        )
         for e in neighbours[first:variables]:
             if nodes[e, _PARENT] == _NONE:
                 members = pool[nodes[e, _FIRST] : nodes[e, _FIRST] + nodes[e, _LENGTH]]
@@ -231,7 +235,11 @@ def order(start: Neighbours, neighbours: Neighbours, position: Counters) -> None
         position[pivot], left = eliminated + along, left - eliminated - along
         weight = kept = 0
         for i in clique[:count]:
-            clique[kept], kept, weight = i, kept + (nodes[i, _WEIGHT] > 0), weight + nodes[i, _WEIGHT]
+            clique[kept], kept, weight = (
+                i,
+                kept + (nodes[i, _WEIGHT] > 0),
+                weight + nodes[i, _WEIGHT],
+            )
         for i in clique[:kept]:
             nodes[i, _DEGREE] = min(nodes[i, _DEGREE] + weight, left) - nodes[i, _WEIGHT]
             least = min(least, nodes[i, _DEGREE])

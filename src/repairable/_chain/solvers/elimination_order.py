@@ -45,7 +45,7 @@ def adjacency(size: int, source: Array, target: Array) -> sparse.csr_matrix:
 
 def _ranks(order: Array) -> Array:
     """Invert a permutation."""
-    position = np.empty(len(order), np.intp)
+    position = np.empty(len(order), np.int64)
     position[order] = np.arange(len(order))
     return position
 
@@ -56,27 +56,19 @@ def _position_for_little_fill(size: int, source: Array, target: Array) -> Array:
         return np.arange(size)
     if abs(source - target).max() <= thresholds.NARROW_LEVELS / 2:
         return np.arange(size)
-    # The diagonal dominates, so that the factorisation below needs no pivoting.
-    states, links = np.arange(size), 2 * len(source)
-    entries = np.concatenate([np.full(links, -1.0), np.full(size, 1e3 * links)])
-    rows, columns = (
-        np.concatenate([*x, states], dtype=np.int32) for x in ((source, target), (target, source))
-    )
-    graph = sparse.csc_matrix((entries, (rows, columns)), shape=(size, size))
+    ends = [np.concatenate(x, dtype=np.int32) for x in ((source, target), (target, source))]
+    graph = adjacency(size, *ends)
     position = _ranks(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
     bandwidth = np.zeros(size, np.intp)
     later = np.maximum(position[source], position[target])
     np.maximum.at(bandwidth, later, abs(position[source] - position[target]))
-    is_dense = graph.nnz - size > _MANY_NEIGHBOURS * size
+    is_dense = graph.nnz > _MANY_NEIGHBOURS * size
     hopeless = is_dense and _BYTES_AN_ENTRY * np.median(bandwidth) * size > limit("memory")
     if bandwidth.mean() <= thresholds.NARROW_LEVELS or hopeless:
         return position
-    from scipy.sparse.linalg import spilu
-
-    # SciPy exposes minimum degree only through a factorisation; this one drops all its fill.
-    options = {"SymmetricMode": True, "Equil": False}
-    settings = {"permc_spec": "MMD_AT_PLUS_A", "relax": 1, "panel_size": 1, "options": options}
-    return spilu(graph, 1.0, 1.0, **settings).perm_c
+    rows = (x.astype(np.int32, copy=False) for x in (graph.indptr, graph.indices))
+    kernels.sparse.minimum_degree.order(*rows, position)
+    return position
 
 
 def _block_ranks(size: int, source: Array, target: Array) -> Array:
@@ -115,7 +107,8 @@ def order_states(size: int, source: Array, target: Array) -> Ordering:
 
     def analyse() -> Ordering:
         block = _block_ranks(size, source, target)
-        i, j = (x[block[source] == block[target]] for x in (source, target))
+        inside = (block[source] == block[target]) & (source != target)
+        i, j = source[inside], target[inside]
         order = np.lexsort((_position_for_little_fill(size, i, j), block))
         position = _ranks(order)
         i, j = position[i], position[j]
