@@ -205,6 +205,22 @@ def flow_line(stations, room):
     return sparse.csr_array((rate, (source, target)), shape=(len(states),) * 2), jobs.sum(axis=0)
 
 
+def weakly_coupled_blocks(coupling, blocks=5, size=6000):
+    """Random graphs in a ring, each joined to the next by one transition each way.
+
+    The rates are in detailed balance with random weights, whose distribution is returned too.
+    """
+    rng, states = np.random.default_rng(0), np.arange(blocks * size)
+    first, weights = states // size * size, rng.uniform(0.5, 2, len(states))
+    others = [first + (states + 1) % size, *(first + rng.integers(size, size=(2, len(states))))]
+    doors = np.arange(blocks) * size
+    source, target = np.r_[np.tile(states, 3), doors], np.r_[*others, np.roll(doors, 1) + 1]
+    flow = rng.uniform(0.5, 2, len(source)) * (source != target)
+    flow[-blocks:] *= coupling
+    flows = sparse.csr_array((flow, (source, target)), shape=(len(states),) * 2)
+    return sparse.csr_array(sparse.diags(1 / weights) @ (flows + flows.T)), weights / weights.sum()
+
+
 def small_generator(states=22):
     rates = np.random.default_rng(0).random((states, states)) * (1 - np.eye(states))
     return rates - np.diag(rates.sum(axis=1))

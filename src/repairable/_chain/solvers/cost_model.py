@@ -90,7 +90,7 @@ _CONTOUR_NANOSECONDS_AN_OPERATION = 100
 # comparing costs, because of what it buys.
 
 # Iterating past the tolerance buys the last digits.
-_LAST_DIGITS_BUDGET = 5
+_LAST_DIGITS_BUDGET = 1
 # Eliminating dense blocks as they are spares converting them to a sparse chain.
 _DENSE_BLOCKS_BUDGET = 25
 # Shifted eliminations are more accurate than Arnoldi's method.

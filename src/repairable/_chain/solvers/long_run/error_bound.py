@@ -23,7 +23,9 @@ if TYPE_CHECKING:
     from repairable_kernels.iterative.layout import Inflows
 
 # x is corrected at most so often under one vector w, and w is found at most so often.
-_MOST_CORRECTIONS, _MOST_PROOFS = 5, 3
+_MOST_CORRECTIONS, _MOST_PROOFS = 8, 3
+# Finding w takes up to so many solves, each of which adds digits to it.
+_MOST_SOLVES_FOR_W = 4
 # One correction gains at most this factor, since it is solved in plain doubles.
 _BEST_GAIN = 1e-7
 # Underflow can hide this much in one state's residual.
@@ -33,6 +35,8 @@ _ROUGH_RESIDUAL = 0.5
 # A solve aims at this share of what the bound allows, so that one is usually enough. A solve beside
 # x aims lower, since its error may double.
 _AIM, _AIM_BESIDE = 0.3, 0.2
+# The first iteration is judged by the change in a step, which is far above the residual after it.
+_AIM_OF_CHANGE = 3.0
 # Sweeps in plain doubles cannot be asked for a smaller relative residual.
 _LEAST_RESIDUAL = 20 * EPSILON
 # A correction takes at most this share of a weight, since x must stay positive.
@@ -64,16 +68,27 @@ class Proof:
     def __init__(self, balance: Balance) -> None:
         self.balance, matrix, lanes = balance, balance.matrix, np.arange(balance.lanes)
         self.pin = balance.flow(balance.b).argmax(axis=0)
-        w, _ = balance.solve(self.pin, _ROUGH_RESIDUAL, "bounding the error")
-        # This is N, the largest w / x. It is updated as x is corrected, so w need not be stored.
-        self.amplification = largest_ratio(w, balance.x)
         # A sum of n products in twice the precision errs by this share of its terms.
         self.noise = (float(np.diff(matrix.start).max()) + 4) ** 2 * EPSILON**2
-        self.c = residual_of(matrix, w, NO_REST, np.empty_like(w))
-        for part in runs(balance.size):
-            self.c[part] = -self.c[part] - self.noise * abs(w[part]) * matrix.outflow[part]
-        self.c[self.pin, lanes] = np.inf
-        self.holds = self.c.min(axis=0) > 0
+        w, met = balance.solve(self.pin, _ROUGH_RESIDUAL, "bounding the error")
+        self.c, rest = np.empty_like(w), NO_REST
+        # Where sets of states are barely connected, w is so large that its rounding swamps c. It is
+        # then held in twice the precision, and corrected as x is.
+        for left in range(_MOST_SOLVES_FOR_W - 1, -1, -1):
+            residual_of(matrix, w, rest, self.c)
+            for part in runs(balance.size):
+                self.c[part] = -self.c[part] - self.noise * abs(w[part]) * matrix.outflow[part]
+            self.c[self.pin, lanes] = np.inf
+            self.holds = self.c.min(axis=0) > 0
+            # This is N, the largest w / x. It is updated as x is corrected, so w is not stored.
+            self.amplification = largest_ratio(w, balance.x) * (1 + EPSILON)
+            in_reach = met & (self.amplification * self.noise < _ROUGH_RESIDUAL)
+            if not left or np.all(self.holds | ~in_reach):
+                break
+            np.subtract(balance.flow(balance.b), self.c, out=balance.b)
+            w = w.copy()  # the next solve overwrites the last one's result
+            correction, met = balance.solve(self.pin, _ROUGH_RESIDUAL, "bounding the error")
+            w, rest = _two_sum(w, correction + rest if len(rest) else correction)
 
     def bound(self, residual: Array) -> _Theta:
         """Compute θ for a residual of x."""
@@ -115,7 +130,9 @@ def _iterate_and_prove(balance: Balance, tol: float) -> tuple[Proof | None, Arra
 
     def goal() -> Array:
         flow = balance.flow()
-        return np.maximum(_AIM * tol * flow.max(axis=0) / flow.sum(axis=0), _LEAST_RESIDUAL)
+        return np.maximum(
+            _AIM_OF_CHANGE * tol * flow.max(axis=0) / flow.sum(axis=0), _LEAST_RESIDUAL
+        )
 
     for _ in range(_MOST_PROOFS):
         if not balance.settle(goal).any() and balance.hierarchy is None:

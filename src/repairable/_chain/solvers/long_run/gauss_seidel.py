@@ -17,6 +17,7 @@ from repairable._chain.solvers.long_run.aggregation import NO_REST, Hierarchy
 from repairable._chain.solvers.long_run.anderson import AndersonMixer
 from repairable._core import thresholds
 from repairable._core.grid import Array
+from repairable._core.solution import EPSILON
 from repairable._core.threads import checkpoint
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ _ACCEPTED_DRIFT, _STALE_DRIFT = 1.6, 8
 _SMALL_CHANGE = 0.01
 # The goal depends on x, so a provisional one serves until a step changes x by under this share.
 _GOAL_FROM_CHANGE, _PROVISIONAL_GOAL = 1e-8, 1e-13
+# A solution in doubles keeps a residual of about this many roundings of its largest value.
+_ROUNDINGS_LEFT = 16
 
 
 def runs(size: int) -> list[slice]:
@@ -191,8 +194,8 @@ class Balance:
         """Solve z Q + `self.b` = 0 in every state but `pin`, where z is 0.
 
         It stops when each state's residual is within `goal` of its flow or, `by_change`, when the
-        last step is within `goal` of x. It returns z, which lasts until the next call, and the
-        lanes that met the goal.
+        last step is within `goal` of x. A residual that is only the rounding of z meets any goal.
+        It returns z, which lasts until the next call, and the lanes that met the goal.
         """
         b, z, at_pin = self.b, self._z[: self.size], (pin, np.arange(self.lanes))
         # Without the pin the iteration is as quick as the chain is to mix, however rare the pin.
@@ -206,7 +209,8 @@ class Balance:
             gap = self.mixer.advance(self._z) / goal
             if by_change or (self.hierarchy is None and gap.max() > 1):
                 return gap
-            return self._relative_residual(z, pin) / goal
+            rounding = _ROUNDINGS_LEFT * EPSILON * largest_ratio(z, self.x)
+            return self._relative_residual(z, pin) / np.maximum(goal, rounding)
 
         met = self._iterate(task, step)
         z -= self.x * (z[at_pin] / self.x[at_pin])
