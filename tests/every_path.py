@@ -79,6 +79,8 @@ OVER_TIME = {
     "by contours": {"DENSE_UP_TO_STATES": 0, "SHORT_HORIZON_STEPS": 0, "FIRST_TANGENT_STEPS": 1.0},
     "by cost": _NOT_SMALL,
     "uniformised": _STEPPED,
+    "uniformised on likely states": _STEPPED
+    | {"LIMIT_PAYS_FROM_STEPS": 0, "STEPS_BEFORE_LIMIT": 2},
     "uniformised by a team, in vectors": _STEPPED | _TEAMS | {"MOST_SUMS": 1},
     "by Arnoldi's method": _STEPPED
     | {"MOST_STEPS": 50, "ARNOLDI_SOLVES": 0, "REASONABLE_NANOSECONDS": 0},

@@ -115,6 +115,8 @@ REVISIT_FROM_STATES = 400
 MOST_SUMS = 32
 # Past this many steps, it pays to stop the closed classes that no field looks at.
 TICKS_TO_SETTLE = 2000
+# A horizon of so many steps repays solving for the limit, if the first steps have not settled.
+LIMIT_PAYS_FROM_STEPS, STEPS_BEFORE_LIMIT = 6000, 256
 # Past this many steps, rounding uses up the default tolerance.
 MOST_STEPS = 5e5
 # Arnoldi's method costs about this many long runs by iteration, for each window of times.

@@ -69,9 +69,9 @@ def test_rare_absorption_over_a_long_horizon_in_lanes():
 def test_a_far_horizon_takes_no_more_steps_than_settling(monkeypatch):
     from repairable._chain.solvers.over_time import timeline, uniformisation
 
-    steps, advance = [], uniformisation._Run.advance
+    steps, advance = [], uniformisation.Uniformisation.advance
     monkeypatch.setattr(
-        uniformisation._Run, "advance", lambda x, n: [steps.append(n), advance(x, n)]
+        uniformisation.Uniformisation, "advance", lambda x, n: [steps.append(n), advance(x, n)]
     )
     monkeypatch.delattr(timeline, "_finish")
     chain, reward = rp.Chain(products.rates(UNITS)), np.arange(3**9) == 3**9 - 1

@@ -16,7 +16,8 @@ from repairable._chain.solvers.breadth_first import BreadthFirstLayout, lane_gro
 from repairable._chain.solvers.over_time import arnoldi, laplace_inversion, short_horizon
 from repairable._chain.solvers.over_time.fields import Fields, TransientProblem
 from repairable._chain.solvers.over_time.infinite_horizon import limit
-from repairable._chain.solvers.over_time.uniformisation import clock_rate, uniformise
+from repairable._chain.solvers.over_time.state_projection import uniformise
+from repairable._chain.solvers.over_time.uniformisation import clock_rate
 from repairable._core import checks, thresholds
 from repairable._core.grid import Array, Shape
 from repairable._core.solution import Solution, concatenate

@@ -10,10 +10,14 @@ ratios of v to x bound the rate at which x decays, to a share of 1 / t.
 
 States that weigh too little to matter need not have settled: each may break the ratios by a
 `slack`, which is counted in the error.
+
+A chain that is one closed class has a limit x with x P = x. If v is within a share of x, but for
+some stray weight, so is every later step. That holds long before the rarest states have settled.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -21,8 +25,8 @@ import numpy as np
 import repairable_kernels as kernels
 from repairable._chain.graph import Graph
 from repairable._chain.solvers.breadth_first import BreadthFirstLayout, network_of, run_team, vector
+from repairable._chain.solvers.long_run import reductions
 from repairable._chain.solvers.long_run.irreducible import Goal, Hub
-from repairable._chain.solvers.long_run.reductions import limit, with_hub
 from repairable._chain.solvers.over_time import poisson
 from repairable._chain.solvers.over_time.fields import TransientProblem
 from repairable._chain.solvers.over_time.poisson_mixtures import (
@@ -70,6 +74,8 @@ _CHECK_GROWTH, _CHECK_INTERVAL, _FEW_STEPS_LEFT = 1.05, 64, 200
 _SOLVE_GROWTH, _NEAR_SHARE = 1.3, 0.3
 # Bounds on the decay that are this close and have stopped narrowing are held apart by rounding.
 _ROUNDING_WIDTH = 1e-12
+# The spread around a limit takes this share of the error that a closed tail is allowed.
+_SPREAD_SHARE = 0.6
 
 
 def clock_rate(graph: Graph, rates: Array) -> float:
@@ -82,24 +88,47 @@ def clock_rate(graph: Graph, rates: Array) -> float:
 class _TailBound(NamedTuple):
     """Bounds on all later steps, which allow the tail to be summed in closed form.
 
-    Each state keeps 1 - `decay` of its weight at every step, to within the factor 1 ± `spread`.
+    Each state keeps 1 - `decay` of its weight in `start` at every step, to within the factor
+    1 ± `spread`, and apart from a total weight that may `stray` anywhere.
     """
 
+    start: Array
     decay: Array  # (the least and the most, lanes)
-    spread: float | Array
+    spread: float | Array = 0.0
+    stray: float | Array = 0.0
 
 
-class _Run:
+class Limit(NamedTuple):
+    """An irreducible chain's stationary distribution, in the order of a layout."""
+
+    x: Array
+    error: Array  # relative, in each lane
+
+
+class Uniformisation:
     """One uniformisation in progress, for one point or eight.
 
     `means` is each time's mean number of steps, and the first `done` times are finished. `live`
-    marks the states that can be left.
+    marks the states that can be left. A run on a part of a chain is given the `clock` and the
+    `limit` of the whole, and closes its tail by that limit alone.
     """
 
-    def __init__(self, graph: Graph, layout: BreadthFirstLayout, problem: TransientProblem) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        layout: BreadthFirstLayout,
+        problem: TransientProblem,
+        clock: float = 0.0,
+        limit: Limit | None = None,
+    ) -> None:
+        # Each entry has an index and a rate in each lane, and each state about ten vectors.
+        lanes = len(problem.rates)
+        needed = layout.entries * (4.0 + 8 * lanes) + 80.0 * lanes * layout.size
+        what = f"the transient solution of this chain of {graph.size:,} states takes"
+        require_memory(needed, what)
         self.graph, self.layout, self.problem = graph, layout, problem
         self.rates, self.lanes = np.ascontiguousarray(problem.rates.T), len(problem.rates)
-        self.clock = max(clock_rate(graph, self.rates), 1 / problem.times[-1])
+        self.clock = clock or max(clock_rate(graph, self.rates), 1 / problem.times[-1])
         with np.errstate(over="ignore"):
             self.means = np.clip(self.clock * problem.times, 1e-300, 1e300)
         self.matrix = self._matrix()
@@ -117,9 +146,24 @@ class _Run:
         self.steps, self.done, self.floor = 0, 0, np.full((1, 1), _FLOOR)
         self.errors = np.empty_like(self.mixture.values)
         self.spread_allowed = min(problem.tol, problem.small_tol)
-        self.now = self.mixture.read(self.vectors[0] / self.scale)
+        self.now = self.mixture.read(self.latest)
         # These are the fields as the last tail bound that failed would have had them.
         self.foreseen: Array = np.array(np.inf)
+        self.limit, self.is_part = limit, limit is not None
+        # These are the steps of the last check and of the next solve, and the best bounds' width.
+        self.checked, self.solve_from, self.narrowest = 0, 0, np.inf
+
+    @property
+    def is_finished(self) -> bool:
+        return self.done == len(self.means)
+
+    @property
+    def latest(self) -> Array:
+        return self.vectors[0] / self.scale
+
+    @cached_property
+    def is_irreducible(self) -> bool:
+        return len(self.graph.classes.closed) == 1 and self.rates[self.graph.rate].min() > 0
 
     def _matrix(self) -> Inflows:
         return self.layout.matrix(
@@ -140,7 +184,7 @@ class _Run:
         exponent = 4 * self.steps**0.5 + 32 - log_values - log_mean
         return values * (self.steps * self.rounding + self.mixture.rounding + EPSILON * exponent)
 
-    def _allowed(self, values: Array) -> Array:
+    def allowed(self, values: Array) -> Array:
         """Return the error that each of these values may have."""
         tol = self.problem.tol
         relative = self.problem.small_tol * np.maximum(abs(values), self.floor)
@@ -152,7 +196,7 @@ class _Run:
             tail = poisson.at_least(self.steps - 1, self.means[self.done]) * self.mixture.largest
             if tail >= 1:
                 return
-            if np.any(tail > _TRUNCATION_SHARE * self._allowed(self.mixture.values[self.done])):
+            if np.any(tail > _TRUNCATION_SHARE * self.allowed(self.mixture.values[self.done])):
                 return
             rounding = self._rounding_error(self.mixture.magnitudes[self.done], self.done)
             self.errors[self.done] = tail + rounding
@@ -160,10 +204,10 @@ class _Run:
 
     def slack(self) -> Array:
         """Return a weight, for each lane, too small to show even in all states at every step."""
-        before, self.now = self.now, self.mixture.read(self.vectors[0] / self.scale)
+        before, self.now = self.now, self.mixture.read(self.latest)
         self.floor = np.where(self.now < _FALLING * before, _FALLING_FLOOR, _FLOOR)
         smallest = np.fmin(abs(self.now), abs(self.foreseen))
-        return _SLACK_SHARE * self._allowed(smallest).min(axis=0) / self._effect_of_slack(-1)
+        return _SLACK_SHARE * self.allowed(smallest).min(axis=0) / self._effect_of_slack(-1)
 
     def _effect_of_slack(self, time: int) -> float:
         """Bound what a slack of 1 can add to a field."""
@@ -182,17 +226,27 @@ class _Run:
         latest, before = self.vectors
         least, largest = self._ratios(latest, before, slack * self.scale)
         fastest = np.minimum(1 - least + self.rounding, _LARGEST_DECAY)
-        return _TailBound(np.array([1 - largest - self.rounding, fastest]), 0.0)
+        return _TailBound(self.latest, np.array([1 - largest - self.rounding, fastest]))
 
-    def by_limit(self, slack: Array) -> _TailBound:
-        """Bound the tail of a chain that is one closed class by its limit, which never decays."""
+    def find_limit(self, method: str) -> Limit:
+        """Solve an irreducible chain for its limit."""
         del self.matrix  # its memory is needed
-        found = limit(self.graph, self.rates, None, Goal(tol=self._solve_tolerance()))
-        x, error = found.values, found.worst_relative_error() + found.rounding
-        self.matrix = self._matrix()
-        least, largest = self._ratios(self.vectors[0] / self.scale, x[self.layout.order], slack)
-        spread = largest / least - 1 + 2 * (error + self.rounding)
-        return _TailBound(np.zeros((2, self.lanes)), spread)
+        found = reductions.limit(
+            self.graph, self.rates, None, Goal(method, self._solve_tolerance())
+        )
+        error = found.worst_relative_error() + found.rounding
+        self.limit, self.matrix = Limit(found.values[self.layout.order], error), self._matrix()
+        return self.limit
+
+    @np.errstate(all="ignore")
+    def by_limit(self, x: Array, error: Array) -> _TailBound:
+        """Bound the tail by the limit x, which never decays."""
+        gap = abs(self.latest - x)
+        widest = _SPREAD_SHARE * _TAIL_SHARE * self.spread_allowed
+        spread = np.minimum(np.fmax.reduce(gap / x, axis=0), widest)
+        stray = np.maximum(gap - (spread + self.rounding) * x, 0.0).sum(axis=0)
+        spread += 2 * (error + self.rounding)
+        return _TailBound(x, np.zeros((2, self.lanes)), spread, stray)
 
     def _solve_tolerance(self) -> float:
         tol = min(self.problem.tol, self.problem.small_tol)
@@ -200,12 +254,6 @@ class _Run:
 
     def by_resolvent(self, slack: Array) -> _TailBound:
         """Bound the tail by the ratios of v to s v / (s - Q), which takes a long-run solve."""
-        if (
-            self.means[-1] * _LEAST_SHIFT > 1
-            and len(self.graph.classes.closed) == 1
-            and self.rates[self.graph.rate].min() > 0
-        ):
-            return self.by_limit(slack)
         shift = max(1 / self.means[-1], _LEAST_SHIFT)  # in units of the clock's rate
         del self.matrix  # its memory is needed
         v, x = np.where(self.live, self.vectors[0], 0.0) / self.scale, np.zeros(self.live.shape)
@@ -215,7 +263,7 @@ class _Run:
             start[self.layout.order] = v[:, lane] / v[:, lane].sum()
             hub = Hub(np.ones(self.graph.size, bool), start, shift * self.clock)
             ((graph, _),) = self.graph.by_zero_pattern(rates)
-            restarted = with_hub(graph, hub)
+            restarted = reductions.with_hub(graph, hub)
             found = restarted.weights(rates, Goal(tol=self._solve_tolerance()), hub)
             error[lane] = np.max(found.relative) + found.rounding
             start[restarted.states] = found.values[:, 0] * v[:, lane].sum()
@@ -224,18 +272,17 @@ class _Run:
         ratios = self._ratios(v, x, slack) * (1 + np.array([[-1], [1]]) * (error + self.rounding))
         with np.errstate(all="ignore"):
             decay = np.minimum(shift * (ratios - 1), _LARGEST_DECAY)
-            return _TailBound(decay, ratios[1] / ratios[0] - 1)
+            return _TailBound(self.latest, decay, ratios[1] / ratios[0] - 1)
 
     @np.errstate(all="ignore")
-    def close_tail(self, bound: _TailBound, slack: Array) -> bool:
+    def close_tail(self, bound: _TailBound, slack: Array | float = 0.0) -> bool:
         """Finish all times, if the bound is tight enough for them."""
-        decay, spread = bound
+        v, decay, spread, stray = bound
         ahead = max(self.means[-1] - self.steps, 0.0)
         if not (np.all(abs(decay) < 1) and np.all(-decay[0] * ahead < _LARGEST_GROWTH)):
             return False
         if not (np.all(spread >= 0) and np.all(spread < _LARGEST_SPREAD)):
             return False
-        v = self.vectors[0] / self.scale
         live, absorbed = np.where(self.live, v, 0.0), np.where(self.live, 0.0, v)
         parts = self.mixture.read_parts(TailStart(live, absorbed, self._absorbing()))
         found = []
@@ -245,9 +292,10 @@ class _Run:
             _, widths = self.mixture.tail(parts, abs(slow - fast) / 2, time)
             values += self.mixture.values[time]
             errors = widths + spread * magnitudes + slack * self._effect_of_slack(time)
-            if not np.all(errors <= _TAIL_SHARE * self._allowed(values)):
+            errors += stray * self.mixture.largest
+            if not np.all(errors <= _TAIL_SHARE * self.allowed(values)):
                 self.foreseen = values
-                shares = self._allowed(values) / magnitudes
+                shares = self.allowed(values) / magnitudes
                 self.spread_allowed = np.fmin.reduce(shares, None, initial=self.problem.small_tol)
                 return False
             rounding = self._rounding_error(magnitudes + self.mixture.magnitudes[time], time)
@@ -259,7 +307,7 @@ class _Run:
 
     def _absorbing(self) -> Array:
         """Compute what the next step adds to each state that is never left."""
-        if self.live.all():
+        if self.live.all() or self.is_part:  # the whole of a part has no such state
             return np.zeros(self.live.shape)
         vectors = np.empty_like(self.vectors)
         vectors[0] = np.where(self.live, self.vectors[0], 0.0)
@@ -272,42 +320,43 @@ class _Run:
         del self.matrix, self.vectors  # their memory is needed
         return self.problem.solution(*self.mixture.as_fields(self.errors), ErrorKind.BOUND)
 
+    def step_until(self, most_steps: float) -> None:
+        """Step until all times are finished, or `most_steps` are taken."""
+        entries = (self.layout.entries + self.layout.size) * self.lanes
+        longest = int(np.clip(_ENTRIES_A_BATCH / entries, 2, _LONGEST_BATCH))
+        while not self.is_finished and self.steps < most_steps:
+            mean, last = self.means[self.done], self.means[-1]
+            # Aim six standard deviations past the next time's mean, and then go on by half of one.
+            to_next = max(mean + 6 * mean**0.5 + 8 - self.steps, 0.5 * mean**0.5 + 8)
+            self.advance(2 * int(min(to_next, longest, max(_USUAL_BATCH, self.steps // 8)) / 2))
+            self.finish_times()
+            checkpoint(f"step {self.steps:,} of at most {min(last, most_steps):,.0f}")
+            is_nearly_over = self.is_finished or last < self.steps + _FEW_STEPS_LEFT
+            next_check = max(_CHECK_GROWTH * self.checked, self.checked + _CHECK_INTERVAL)
+            if is_nearly_over or self.steps < next_check:
+                continue
+            slack = self.slack()
+            is_closed = self.limit is not None and self.close_tail(self.by_limit(*self.limit))
+            if not (is_closed or self.is_part):
+                self._try_ratios(slack)
+            self.checked = self.steps
 
-def uniformise(
-    graph: Graph, layout: BreadthFirstLayout, problem: TransientProblem, most_steps: float
-) -> Solution:
-    """Solve one point or eight. Times that `most_steps` do not reach get an error of 1."""
-    lanes = len(problem.rates)
-    # Each entry has an index and a rate in each lane, and each state about ten vectors.
-    needed = layout.entries * (4.0 + 8 * lanes) + 80.0 * lanes * layout.size
-    require_memory(needed, f"the transient solution of this chain of {graph.size:,} states takes")
-    run = _Run(graph, layout, problem)
-    entries = layout.entries + layout.size
-    longest = int(np.clip(_ENTRIES_A_BATCH / entries / lanes, 2, _LONGEST_BATCH))
-    checked, solve_from, narrowest = 0, 0, np.inf
-    while run.done < len(run.means) and run.steps < most_steps:
-        mean = run.means[run.done]
-        # Aim six standard deviations past the next time's mean, and then go on by half of one.
-        to_next = max(mean + 6 * mean**0.5 + 8 - run.steps, 0.5 * mean**0.5 + 8)
-        run.advance(2 * int(min(to_next, longest, max(_USUAL_BATCH, run.steps // 8)) / 2))
-        run.finish_times()
-        checkpoint(f"step {run.steps:,} of at most {min(run.means[-1], most_steps):,.0f}")
-        is_nearly_over = run.done == len(run.means) or run.means[-1] < run.steps + _FEW_STEPS_LEFT
-        if is_nearly_over or run.steps < max(_CHECK_GROWTH * checked, checked + _CHECK_INTERVAL):
-            continue
-        slack = run.slack()
-        bound = run.by_ratios(slack)
-        if run.close_tail(bound, slack):
-            break
-        width = float(np.ptp(bound.decay, axis=0).max())
+    def _try_ratios(self, slack: Array) -> None:
+        """Close the tail by ratios, or make a solve if the vector seems to have settled."""
+        bound = self.by_ratios(slack)
+        if self.close_tail(bound, slack):
+            return
+        width, narrowest = float(np.ptp(bound.decay, axis=0).max()), self.narrowest
         # The vector is as far from its limit as a step moves it, over the rate at which that falls.
         is_narrowing = width < narrowest < np.inf
-        settling = np.log(narrowest / width) / (run.steps - checked) if is_narrowing else 0.0
-        solve_pays = run.means[-1] > run.steps + _STEPS_A_SOLVE
-        near = width < _NEAR_SHARE * run.spread_allowed * settling and solve_pays
-        at_rounding = width < 4 * run.rounding or narrowest <= width < _ROUNDING_WIDTH
-        checked, narrowest = run.steps, min(narrowest, width)
-        if (near or at_rounding) and run.steps >= solve_from:
-            solve_from = int(_SOLVE_GROWTH * run.steps) + _STEPS_A_SOLVE // 4
-            run.close_tail(run.by_resolvent(slack), slack)
-    return run.solution()
+        settling = np.log(narrowest / width) / (self.steps - self.checked) if is_narrowing else 0.0
+        solve_pays = self.means[-1] > self.steps + _STEPS_A_SOLVE
+        near = width < _NEAR_SHARE * self.spread_allowed * settling and solve_pays
+        at_rounding = width < 4 * self.rounding or narrowest <= width < _ROUNDING_WIDTH
+        self.narrowest = min(narrowest, width)
+        if (near or at_rounding) and self.steps >= self.solve_from:
+            self.solve_from = int(_SOLVE_GROWTH * self.steps) + _STEPS_A_SOLVE // 4
+            if self.means[-1] * _LEAST_SHIFT <= 1 or not self.is_irreducible:
+                self.close_tail(self.by_resolvent(slack), slack)
+            elif self.limit is None or not np.all(self.limit.error <= self._solve_tolerance()):
+                self.close_tail(self.by_limit(*self.find_limit("auto")))
