@@ -262,6 +262,13 @@ def tangent_steps(states: int, transitions: int, points: int) -> TangentSteps:
     return TangentSteps(first, max(fewest, min(_MOST_TANGENT_STEPS, affordable)))
 
 
+def tangent_steps_worth(operations: float, entries: int) -> float:
+    """Return the steps that may be spent in the hope of sparing contours of so many operations."""
+    by_contours = _SHIFTED_ELIMINATIONS * _NANOSECONDS_A_SHIFTED_OPERATION * operations
+    steps = _SHARE_FOR_SETTLING * by_contours / (_TANGENT_STEP_AN_ENTRY * entries)
+    return max(thresholds.FIRST_TANGENT_STEPS, steps / 2)
+
+
 def prefers_contours_to_tangents(
     operations: float, transitions: int, directions: int, ticks: float
 ) -> bool:

@@ -97,10 +97,13 @@ def at_shifts(kernel: Callable[..., None], fields: int, points: int, s: Array) -
     return (parts[::2] + 1j * parts[1::2])[..., : s.size].reshape(fields, points, *s.shape)
 
 
-def solve(graph: Graph, problem: TransientProblem, method: str) -> Solution:
+def solve(
+    graph: Graph, problem: TransientProblem, method: str, seeks_oscillations: bool = True
+) -> Solution:
     """Solve by the named method. `"auto"` is Talbot's, and then the ODE at the times that miss."""
     rates, initial, fields, times, tol, integrate, _ = problem
     elimination, problems = _for_kernels(graph, rates, initial, fields, integrate)
+    problems = problems if seeks_oscillations else problems._replace(oscillates=False)
     count = len(fields.relative)
     frozen, transient = kernels.runtime.jit.read_only, kernels.transient
     values, errors = np.empty((2, len(rates), len(times), count))

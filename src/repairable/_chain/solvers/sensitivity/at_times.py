@@ -4,7 +4,8 @@ They are taken in given directions of the rates.
 
 A derivative d of the distribution p solves d' = d Q + p Q'. Over a short horizon, uniformisation
 steps both. Over a long one they form a larger system of the same kind as a chain, in which each
-transition of p's also feeds d, and the contours solve that.
+transition of p's also feeds d, and the contours solve that. At a far horizon both lose their
+digits, and `extrapolation` takes over.
 
 As d sums to 0, a reward can be measured from its least or from its largest value. Each time takes
 the one whose mean is nearer, so that an availability near 1 keeps the digits of its complement.
@@ -24,7 +25,7 @@ from repairable._chain.solvers.long_run.irreducible import Goal
 from repairable._chain.solvers.over_time import laplace_inversion, poisson
 from repairable._chain.solvers.over_time.fields import Fields, TransientProblem
 from repairable._chain.solvers.over_time.uniformisation import clock_rate
-from repairable._chain.solvers.sensitivity import in_long_run
+from repairable._chain.solvers.sensitivity import extrapolation, in_long_run
 from repairable._core import thresholds
 from repairable._core.blas import one_blas_thread
 from repairable._core.grid import Array
@@ -47,6 +48,8 @@ _ENTRIES_A_BATCH, _LONGEST_BATCH, _STEPS_KEPT = 1e8, 2048, 2**18
 _FIRST_BATCH = 128
 # Stepping holds about three vectors of eight lanes for each state.
 _BYTES_A_STATE = 200.0
+# From this many jumps on, rounding in the sensitivity equations would pass the default tolerance.
+_EXTRAPOLATE_FROM_TICKS = 1e7
 
 
 class Problem(NamedTuple):
@@ -222,8 +225,21 @@ def _by_contours(graph: Graph, problem: Problem, tol: float) -> Solution:
     return Solution(values, absolute=errors * units(problem), kind=ErrorKind.ESTIMATE)
 
 
+def _by_extrapolation(graph: Graph, problem: Problem, tol: float) -> Solution:
+    rates, directions, initial, rewards, times, integrate = problem
+    fields = Fields.of(*((np.arange(graph.size), rewards[..., end]) for end in range(2)))
+    transient = TransientProblem(rates.T, initial[None], fields, times, tol / 4, integrate)
+    changes = _relative_changes(problem)
+    found = extrapolation.derivatives(
+        graph, transient, (directions / changes[:, None]).swapaxes(1, 2)
+    )
+    values, errors = found.values, np.concatenate([found.values[:1], found.error[1:]])
+    values, errors = (_from_nearer_end(x) * changes[..., None] for x in (values, errors))
+    return Solution(values, absolute=errors, kind=ErrorKind.ESTIMATE)
+
+
 def solve(graph: Graph, problem: Problem, tol: float) -> Solution:
-    """Find the derivatives as (directions, points, times), by steps or by contours."""
+    """Find the derivatives as (directions, points, times), by the cheapest accurate method."""
     count, points = len(problem.directions), problem.rates.shape[1]
     require_memory(
         _BYTES_A_STATE * graph.size * points, f"a gradient over time of {graph.size:,} states takes"
@@ -243,12 +259,18 @@ def solve(graph: Graph, problem: Problem, tol: float) -> Solution:
         return Solution(np.concatenate(parts), kind=ErrorKind.ESTIMATE)
 
     first, last = cost_model.tangent_steps(graph.size, graph.count, points)
-    steps_come_first = ticks < first or graph.size > thresholds.ELIMINATE_UP_TO_STATES
-    if steps_come_first and (found := stepped(2 * first)):
+    if graph.size <= thresholds.ELIMINATE_UP_TO_STATES and ticks >= first:
+        first = 0.0
+    elif ticks >= last and graph.size <= thresholds.SLOW_FROM_STATES:
+        operations = laplace_inversion.operations(graph, 2)
+        first = min(first, cost_model.tangent_steps_worth(operations, graph.size + graph.count))
+    if first and (found := stepped(2 * first)):
         return found
     by_contours = count * laplace_inversion.operations(graph, 2)
     steps = ticks if ticks < last else math.inf
     if cost_model.prefers_contours_to_tangents(by_contours, graph.count, count, steps):
+        if ticks >= _EXTRAPOLATE_FROM_TICKS:
+            return _by_extrapolation(graph, problem, tol)
         found = _by_contours(graph, problem, tol)
         misses = not np.all(found.error <= tol * units(problem))
         return (stepped(2 * last) if misses and ticks < last else None) or found
