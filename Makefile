@@ -10,7 +10,7 @@ INTERPRETED = $(addprefix tests/, paths/test_chains.py paths/test_published_mode
 	kernels/test_draws.py kernels/test_size_switches.py chain/sources/test_recorded_rules.py \
 	models/deteriorating/test_degenerate_policies.py models/system/test_large_paths.py)
 
-.PHONY: demo test test-bounds coverage lint docs package bench asv
+.PHONY: demo test test-bounds coverage lint docs package bench asv compare
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/design_sweep.py
@@ -45,6 +45,15 @@ bench: $(VENV)/.bench
 asv: $(VENV)/.dev
 	$(BIN)/asv machine --yes
 	$(BIN)/asv run --show-stderr $(ASV)
+
+compare: $(VENV)/.dev
+	$(if $(BASE),,$(error name a commit to compare with, as in `make compare BASE=main~3`))
+	$(BIN)/asv machine --yes
+	$(BIN)/asv continuous --factor 1.15 --interleave-rounds --no-only-changed --split \
+		--bench "$(or $(ROWS),public_calls)" $(ASV) $(BASE) HEAD
+
+# Machine code is filed by its source, so all commits can share one cache.
+asv compare: export NUMBA_CACHE_DIR ?= $(abspath .asv/numba)
 
 $(VENV)/.core: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

@@ -7,6 +7,7 @@ from scipy import stats
 
 import repairable as rp
 from benchmarks.side_by_side.harness import Row, Side
+from benchmarks.suite import workloads
 
 TIMES = np.linspace(0, 50, 101)
 
@@ -70,3 +71,9 @@ def rows():
     yield _row("Ageing, replaced after 1 to 300 failures", replaced.steady_state)
     large = shop.replace(n=200, fails_at=100, failure_rate=1e-3, life_ratio=1.01, repair_ratio=0.99)
     yield _row("Ageing, 200 components at time 1e6", lambda: large.transient(1e6), seconds=1)
+    wells = rp.Chain.from_rule(0, workloads.double_well, a=1.3, b=1.0)
+    yield _row(
+        "A gradient at time 1e16, on 600 states that do not settle",
+        lambda: wells.gradient("transient", 1e16, lambda state: state > 300),
+        seconds=2,
+    )

@@ -36,6 +36,8 @@ class Row(NamedTuple):
     same_answer: bool = True
     # Where the target is still out of reach, the ratio that must not be lost.
     reached: float | None = None
+    # False where the ratio is set by the machine, such as by its memory beside its arithmetic.
+    guards: bool = True
 
 
 def _seconds(run, calls):
@@ -96,7 +98,7 @@ def report(row):
     """Print the row. Return whether the sides agree, the target is met, and speed is lost."""
     sides = [row.ours, *row.peers]
     values = [side.read(side.run()) for side in sides]
-    mark = row.reached or row.target
+    mark = (row.reached or row.target) * row.guards
     times = _settled_times(sides, mark)
     met, lost = _ratio(times) >= row.target, _ratio(times) < _NOISE * mark
     agreed = True

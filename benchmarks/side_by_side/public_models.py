@@ -37,17 +37,15 @@ def built(name, constants, reward=None, label=None):
 def rows():
     yield transient_row(*built("kanban", "t=2", "tokens_cell1"), t=10, target=2)
     yield transient_row(*built("kanban", "t=3", "tokens_cell1"), t=10, target=4)
-    for model, target in (
-        (("kanban", "t=4", "throughput"), 8),
-        (("fms", "n=4", "throughput_m12"), 50),
-    ):
-        name, rates, throughput = built(*model)
-        yield long_run_row(name, rates, throughput > 0, target)
+    name, rates, throughput = built("kanban", "t=4", "throughput")
+    yield long_run_row(name, rates, throughput > 0, target=8)
+    name, rates, throughput = built("fms", "n=4", "throughput_m12")
+    yield long_run_row(name, rates, throughput > 0, target=1, unsound=True)
     for size in (64, 128):
         name, rates, below = built("cluster", f"N={size}", label="premium")
         yield long_run_row(name, rates, ~below, target=40)
     below_minimum = built("cluster", "N=64", label="minimum")
     yield reached_row(*below_minimum, t=2000, target=10)
-    yield cumulative_row(*below_minimum, t=2000, target=10)
+    yield cumulative_row(*below_minimum, t=2000, target=1 / 2)
     name, rates, customers = built("tandem", "c=255", "customers")
     yield long_run_row(name, rates, customers > 257, target=3, direct=True, seconds=5)

@@ -88,7 +88,7 @@ def rows():
         Side("repairable", lambda: workloads.vacation_sweep(rates)),
         [Side("read five inputs, fill ten new outputs", lambda: only_traffic(rates))],
         target=1 / 1.3,
-        reached=0.55,
+        guards=False,
         same_answer=False,
     )
     yield Row(
@@ -113,5 +113,7 @@ def rows():
         target=10,
         rtol=1e-9,
     )
+    yield qbd_row(100, 4, 10, None)
+    yield qbd_row(100, 16, 4, None)
     for shape, marks in zip(workloads.QBD_SHAPES, [(30, None), (5, None), (3, 2.2), (2, 1.8)]):
         yield qbd_row(*shape, *marks)

@@ -1,5 +1,6 @@
 """Plants of components, beside RePyability."""
 
+import numpy as np
 from repyability import RepairableRBD
 from surpyval import Exponential
 
@@ -26,7 +27,61 @@ def from_nothing():
     return workloads.six_out_of_seven()
 
 
+class DenseStation:
+    """The README's plant as dense equations, which are linear in the pumps' repair rate."""
+
+    def __init__(self, until_down):
+        plant = workloads.pumping_station()
+        chain = plant.replace(pumps={"repair_rate": [1.0, 2.0]}).chain()
+        one, two = chain.generator()
+        self.down = np.array([not state.up for state in chain.states])
+        if until_down:
+            one, two = (-q[~self.down][:, ~self.down] for q in (one, two))
+            self.right, self.weights = np.ones(len(one)), np.eye(len(one))[0]
+        else:
+            one, two = one.T.copy(), two.T.copy()
+            one[0] = two[0] = 1
+            self.right, self.weights = np.eye(len(one))[0], 1.0 * self.down
+        self.fixed, self.part = 2 * one - two, two - one
+
+    def solve(self, mu):
+        return np.linalg.solve(self.fixed + mu * self.part, self.right) @ self.weights
+
+    def solve_in_batches(self, rates):
+        batches = (self.fixed + x * self.part for x in rates.reshape(-1, 20, 1, 1))
+        solved = [np.linalg.solve(x, self.right[:, None])[..., 0] for x in batches]
+        return np.concatenate(solved) @ self.weights
+
+
+def small_plant_rows():
+    plant, dense, until_down = workloads.pumping_station(), DenseStation(False), DenseStation(True)
+
+    def at(mu):
+        return plant.replace(pumps={"repair_rate": mu})
+
+    yield Row(
+        "The README's plant, replace and steady_state",
+        Side("repairable", lambda: at(0.06).steady_state().unavailability),
+        [Side("fill Q and solve", lambda: dense.solve(0.06))],
+        target=1,
+        rtol=1e-9,
+    )
+    rates = np.linspace(0.01, 0.1, 10**5)
+    for name, ours, peer in (
+        ("steady_state", lambda: at(rates).steady_state().unavailability, dense),
+        ("mttf", lambda: at(rates).mttf(), until_down),
+    ):
+        yield Row(
+            f"The README's plant, {name} at 1e5 points",
+            Side("repairable", ours),
+            [Side("batched solve", lambda peer=peer: peer.solve_in_batches(rates[:2000]), 0.02)],
+            target=20,
+            rtol=1e-9,
+        )
+
+
 def rows():
+    yield from small_plant_rows()
     yield Row(
         "6-out-of-7 distinct components, one FIFO crew",
         Side("repairable", from_nothing),

@@ -221,6 +221,15 @@ def weakly_coupled_blocks(coupling, blocks=5, size=6000):
     return sparse.csr_array(sparse.diags(1 / weights) @ (flows + flows.T)), weights / weights.sum()
 
 
+def double_well(state, a, b):
+    """A walk on 600 states that is held in two wells, and takes about 1e17 jumps to cross."""
+    climbs = state // 150 % 2 == 0
+    if state < 599:
+        yield state + 1, a if climbs else b
+    if state > 0:
+        yield state - 1, b if climbs else a
+
+
 def small_generator(states=22):
     rates = np.random.default_rng(0).random((states, states)) * (1 - np.eye(states))
     return rates - np.diag(rates.sum(axis=1))
@@ -304,6 +313,14 @@ def two_out_of_three(hidden_failure_rate, test_interval):
         test_interval=test_interval,
     )
     return rp.System(sensors).steady_state().unavailability
+
+
+def pumping_station():
+    """The README's plant."""
+    pumps = rp.Component("pumps", count=3, needed=2, failure_rate=1e-3, repair_rate=0.05)
+    grid = rp.Component("grid", failure_rate=5e-4, repair_rate=0.02)
+    diesel = rp.Component("diesel", failure_rate=7e-4, repair_rate=0.25)
+    return rp.System(rp.series(pumps, rp.parallel(grid, diesel)), crews=1)
 
 
 def pairs_in_series(count, **options):

@@ -204,3 +204,23 @@ def test_what_has_no_gradient():
         chain.gradient("mean", [0, 1])
     with pytest.raises(ValueError, match="'stationary'"):
         chain.gradient("stationary")
+
+
+@pytest.mark.parametrize("call", ["transient", "cumulative", "prob_reached"])
+@pytest.mark.parametrize("t", [1e8, 1e16, 1e22])
+def test_far_horizons_keep_their_digits(call, t):
+    chain = rp.Chain.from_rule(0, plant, **PLANT)
+    assert_exact(chain, plant, PLANT, call, lambda broken: broken == 6, t)
+
+
+def test_600_states_that_have_not_settled_by_1e16():
+    def rule(state, fast, slow):
+        turn, stage = state
+        yield ((turn + 1) % 20, stage), fast
+        if stage < 29:
+            yield (turn, stage + 1), slow
+
+    chain = rp.Chain.from_rule((0, 0), rule, fast=1.3, slow=1e-15)
+    found = chain.gradient("transient", 1e16, lambda state: state[1] > 15)
+    close(found["slow"], 1e16 * math.exp(-10) * 10**15 / math.factorial(15), rtol=1e-9, atol=0)
+    close(found["fast"], 0, rtol=0, atol=1e-10)

@@ -147,3 +147,21 @@ def test_the_bound_on_a_mean_time_holds_in_a_sweep():
         lambda s: s & 1, return_error=True
     )
     assert np.all(abs(times - 1 / rates) <= error)
+
+
+@pytest.mark.parametrize("coupling", [1e-9, 3e-11, 1e-12])
+def test_wide_blocks_that_are_barely_connected_are_proved(coupling):
+    # The rates are in detailed balance with `weights`, which are powers of two to keep that exact.
+    rng, size = np.random.default_rng(0), 3000
+    states = np.arange(5 * size)
+    first, doors = states // size * size, states[::size]
+    others = [first + (states + 1) % size, *(first + rng.integers(size, size=(2, len(states))))]
+    source, target = np.r_[np.tile(states, 3), doors], np.r_[*others, np.roll(doors, 1) + 1]
+    flow = rng.uniform(0.5, 2, len(source)) * (source != target)
+    flow[-5:] *= coupling
+    flows, weights = (
+        sparse.csr_array((flow, (source, target))),
+        2.0 ** rng.integers(3, size=5 * size),
+    )
+    chain = rp.Chain(sparse.diags_array(1 / weights) @ (flows + flows.T))
+    within(chain.stationary(method="iteration", return_error=True), weights / weights.sum(), 1e-10)

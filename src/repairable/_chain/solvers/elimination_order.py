@@ -66,8 +66,8 @@ def _position_for_little_fill(size: int, source: Array, target: Array) -> Array:
     hopeless = is_dense and _BYTES_AN_ENTRY * np.median(bandwidth) * size > limit("memory")
     if bandwidth.mean() <= thresholds.NARROW_LEVELS or hopeless:
         return position
-    rows = (x.astype(np.int32, copy=False) for x in (graph.indptr, graph.indices))
-    kernels.sparse.minimum_degree.order(*rows, position)
+    start, neighbours = (x.astype(np.int32, copy=False) for x in (graph.indptr, graph.indices))
+    kernels.sparse.minimum_degree.order(start, neighbours, position)
     return position
 
 

@@ -29,7 +29,8 @@ def solve(
     flat, crews, by_priority, fail_while_down = settings
     if len(flat.components) > _MOST_COMPONENTS or on_cuda.get():
         return None
-    kinds, numbers = [], []
+    kinds: list[_Kind] = []
+    numbers: list[float] = []
     for component in flat.components:
         count, needed, lam, mu, standby, beta, hidden = component._values[1:8]
         if lam is None or mu is None or hidden or mu == np.inf:
@@ -40,7 +41,7 @@ def solve(
     chain = _chain_of(flat.gates, (*flat.thresholds,), (*kinds,), rules, _size_limits())
     if chain is None:
         return None
-    values, solved = chain.solve(np.array(numbers, float).reshape(-1, 4, 1))
+    values, solved = chain.solve(np.array(numbers, np.float64).reshape(-1, 4, 1))
     return values.ravel().tolist() if solved else None
 
 

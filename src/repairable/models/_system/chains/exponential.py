@@ -102,7 +102,7 @@ def key_of(plant: Plant, ends_when_down: bool = False) -> ChainKey:
         plant.structure,
         tuple(plant.counts.tolist()),
         tuple(plant.needed.tolist()),
-        _failures(plant.numbers).any(axis=2),
+        np.asarray(_failures(plant.numbers).any(axis=2)),
         plant.instant,
         plant.crews,
         (plant.by_priority, plant.fail_while_down, ends_when_down),
