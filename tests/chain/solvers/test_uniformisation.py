@@ -150,12 +150,11 @@ def test_a_long_ring_after_it_has_mixed():
     close(ring.transient(1e9), np.full(2000, 1 / 2000), rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("start", [0, 3**8], ids=["likely", "unlikely"])
-@pytest.mark.parametrize("speeds", [1.0, [0.5, 1.0, 2.0]], ids=["one", "in lanes"])
+@pytest.mark.parametrize(("start", "speeds"), [(0, [0.8, 0.9, 1.0]), (3**7, 1.0)])
 def test_only_likely_states_are_stepped(monkeypatch, start, speeds):
     from repairable._chain.solvers.over_time import uniformisation
 
-    units = [three_states(1e-6, 0.1, 1, 0.5) * x for x in (0.02, 0.05, *[1] * 7)]
+    units = [three_states(1e-6, 0.1, 1, 0.5) * x for x in (0.3, 0.5, *[1] * 6)]
     rates, sizes, advance = products.rates(units), [], uniformisation.Uniformisation.advance
     monkeypatch.setattr(
         uniformisation.Uniformisation,
@@ -167,9 +166,9 @@ def test_only_likely_states_are_stepped(monkeypatch, start, speeds):
         row = slice(*rates.indptr[i : i + 2])
         return [(j, x * speed) for j, x in zip(rates.indices[row].tolist(), rates.data[row])]
 
-    chain, times = rp.Chain.from_rule(0, rule, speed=speeds), np.array([1e-3, 100, 1e3, 1e9])
-    q, first = markov.generator(units[0]), start // 3**8
+    chain, times = rp.Chain.from_rule(0, rule, speed=speeds), np.array([1e-3, 40, 1e3, 1e9])
+    q, first = markov.generator(units[0]), start // 3**7
     exact = [float(markov.mp.expm(q * t)[first, 2]) for t in np.outer(speeds, times).ravel()]
-    found = chain.transient(times, lambda i: i >= 2 * 3**8, start, **FORCED)
+    found = chain.transient(times, lambda i: i >= 2 * 3**7, start, **FORCED)
     bounded(found, np.reshape(exact, found[0].shape))
-    assert sizes[-1] < 3**9
+    assert sizes[-1] < 3**8

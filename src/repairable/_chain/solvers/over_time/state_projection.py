@@ -54,7 +54,7 @@ def _on_likely_states(whole: Uniformisation, limit: Limit, most_steps: float) ->
     effect *= (1 + limit.error) / (1 - limit.error)
     smallest = np.minimum(abs(whole.now), abs(whole.mixture.read(limit.x)))
     budget = _SHARE_OF_ERROR * whole.allowed(smallest).min(axis=0)
-    steps = min(2 * whole.means[-1], most_steps, thresholds.MOST_STEPS)
+    steps = min(2 * whole.means[-1], 4 * most_steps, thresholds.MOST_STEPS)
     shares = limit.x * (effect * steps / budget)
     least_first = np.argsort(shares.max(axis=1))
     unlikely = least_first[np.all(shares[least_first].cumsum(axis=0) <= 1, axis=1)]
@@ -62,14 +62,13 @@ def _on_likely_states(whole: Uniformisation, limit: Limit, most_steps: float) ->
         return None
     later = problem._replace(times=problem.times[whole.done :])
     run = _stopped_at(layout.order[unlikely], whole, later, limit)
-    run.step_until(most_steps)
-    if not run.is_finished:
-        return None
+    run.step_until(min(most_steps * layout.size / run.layout.size, thresholds.MOST_STEPS))
     # Likely states that only unlikely ones lead to are left out as well.
     is_left_out = run.layout.position[layout.order] >= run.layout.size
     weight = limit.x[unlikely].sum(axis=0) * (run.steps + 1) + limit.x[is_left_out].sum(axis=0)
-    run.errors += effect * weight
-    return run.solution() if np.all(run.errors <= run.allowed(run.mixture.values)) else None
+    errors, values = run.errors[: run.done], run.mixture.values[: run.done]
+    errors += effect * weight
+    return run.solution() if np.all(errors <= run.allowed(values)) else None
 
 
 def _stopped_at(
