@@ -4,7 +4,9 @@ A small problem is one point, as an optimiser asks for it. A large one is a swee
 that takes some tens of milliseconds.
 """
 
+import os
 import tempfile
+from contextlib import suppress
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
@@ -19,8 +21,6 @@ from . import workloads
 
 TIMES = np.linspace(1, 50, 20)
 CALLS = {}
-# asv forks for each row, and this starts Numba once for all of them.
-workloads.vacation_point()
 
 
 def _values(values, points):
@@ -232,16 +232,28 @@ def _(large):
     return partial(rp.jit.vacation_mttf, 1e5 if large else 12.0, 6.0, 0.6, 4.5)
 
 
+def _exists(call):
+    """Say whether the commit that is being timed has this call."""
+    with suppress(AttributeError):
+        return attrgetter(call)(rp) is not None
+    return False
+
+
+# asv forks for each row. Loading the kernels here, once, spares each fork a second.
+if os.environ.get("ASV") and os.name == "posix":
+    for _call in filter(_exists, CALLS):
+        with suppress(Exception):  # its own row reports that
+            CALLS[_call](False)()
+
+
 class PublicCalls:
     params = (sorted(CALLS), ("small", "large"))
     param_names = ("call", "size")
-    rounds, repeat, sample_time, warmup_time = 3, (3, 8, 0.15), 0.005, 0
+    rounds, repeat, sample_time, warmup_time = 2, (3, 8, 0.1), 0.004, 0
 
     def setup(self, call, size):
-        try:
-            attrgetter(call)(rp)
-        except AttributeError:
-            raise NotImplementedError("this commit has no such call") from None  # asv's way to skip
+        if not _exists(call):
+            raise NotImplementedError("this commit has no such call")  # asv's way to skip
         self.call = CALLS[call](size == "large")
         self.call()
 
