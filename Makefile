@@ -44,13 +44,13 @@ bench: $(VENV)/.bench
 
 asv: $(VENV)/.dev
 	$(BIN)/asv machine --yes
-	$(BIN)/asv run --show-stderr $(ASV)
+	$(BIN)/asv run --launch-method forkserver --show-stderr $(ASV)
 
 compare: $(VENV)/.dev
 	$(if $(BASE),,$(error name a commit to compare with, as in `make compare BASE=main~3`))
 	$(BIN)/asv machine --yes
 	$(BIN)/asv continuous --factor 1.15 --interleave-rounds --no-only-changed --split \
-		--bench "$(or $(ROWS),public_calls)" $(ASV) $(BASE) HEAD
+		--launch-method forkserver --bench "$(or $(ROWS),public_calls)" $(ASV) $(BASE) HEAD
 
 # Machine code is filed by its source, so all commits can share one cache.
 asv compare: export NUMBA_CACHE_DIR ?= $(abspath .asv/numba)

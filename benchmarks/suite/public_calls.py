@@ -4,7 +4,7 @@ A small problem is one point, as an optimiser asks for it. A large one is a swee
 that takes some tens of milliseconds.
 """
 
-import os
+import sys
 import tempfile
 from contextlib import suppress
 from functools import partial
@@ -239,8 +239,8 @@ def _exists(call):
     return False
 
 
-# asv forks for each row. Loading the kernels here, once, spares each fork a second.
-if os.environ.get("ASV") and os.name == "posix":
+# The server of asv forks for each row. Loading the kernels in it spares each fork a few seconds.
+if "run_server" in sys.argv:
     for _call in filter(_exists, CALLS):
         with suppress(Exception):  # its own row reports that
             CALLS[_call](False)()
