@@ -11,6 +11,9 @@ from repairable_kernels.runtime.jit import Floats, Floats2, Words, helper, inlin
 FIXED, GAMMA, WEIBULL, LOGNORMAL, UNIFORM, PHASES, QUANTILES = range(7)
 # A QUANTILES row holds log durations at evenly spaced log odds from -ODDS_RANGE to ODDS_RANGE.
 ODDS_RANGE = 22.0
+# A tilted time is drawn about as if its density were multiplied by this power of it. A lognormal
+# is shifted by at most so many standard deviations.
+_TILTED_MOMENT, _LONGEST_SHIFT = 2.5, 6.0
 
 
 class Sampler(NamedTuple):
@@ -72,8 +75,11 @@ def race(state: Words, first: float, second: float, third: float) -> tuple[float
 
 @helper
 def _normal(state: Words) -> float:
-    """Draw a standard normal number by the Box-Muller method."""
-    return math.sqrt(2.0 * exponential(state)) * math.cos(2.0 * math.pi * uniform(state))
+    """Draw a standard normal number by Marsaglia's polar method."""
+    while True:
+        x, y = 2.0 * uniform(state) - 1.0, 2.0 * uniform(state) - 1.0
+        if (square := x * x + y * y) < 1.0:
+            return x * math.sqrt(-2.0 * math.log(square) / square)
 
 
 @helper
@@ -86,6 +92,42 @@ def _gamma(state: Words, shape: float) -> float:
         v = (1.0 + z / math.sqrt(9.0 * d)) ** 3
         if v > 0.0 and -exponential(state) < 0.5 * z * z + d * (1.0 - v + math.log(v)):
             return d * v * boost
+
+
+@helper
+def draw_tilted(state: Words, sampler: Sampler, member: float, tilt: float) -> tuple[float, float]:
+    """Draw a member of a family, with the chance `tilt` from a distribution of longer times.
+
+    Returns the time and its likelihood ratio. A rare event needs long repairs, and if their tail is
+    heavy it mostly comes from those that plain draws would hardly ever show.
+    """
+    kind, row = sampler.kind, sampler.data[int(member)]
+    if not tilt or kind in (FIXED, UNIFORM, PHASES):
+        return draw(state, sampler, 0.0, 1.0, member), 1.0
+    is_tilted = uniform(state) < tilt
+    if kind == LOGNORMAL:
+        shift = min(max(_TILTED_MOMENT * row[0], 1.0), _LONGEST_SHIFT)
+        z = _normal(state) + shift * is_tilted
+        x, log_odds = math.exp(row[0] * z), shift * (z - 0.5 * shift)
+    elif kind == GAMMA:
+        stretch = 1.0 + _TILTED_MOMENT / row[0]
+        x = _gamma(state, row[0]) * (stretch if is_tilted else 1.0)
+        log_odds = x * (1.0 - 1.0 / stretch) - row[0] * math.log(stretch)
+    else:
+        # The others are functions of an exponential hazard, whose mean is stretched.
+        power = 1.0 / row[0] if kind == WEIBULL else 1.0
+        stretch = 1.0 + _TILTED_MOMENT * power
+        hazard = exponential(state) * (stretch if is_tilted else 1.0)
+        log_odds = hazard * (1.0 - 1.0 / stretch) - math.log(stretch)
+        x = _quantile(row, math.log(math.expm1(hazard))) if kind == QUANTILES else hazard**power
+    return x, 1.0 / (1.0 - tilt + tilt * math.exp(log_odds))
+
+
+@inline
+def _quantile(row: Floats, log_odds: float) -> float:
+    position = (min(log_odds, 700.0) / ODDS_RANGE + 1.0) * 0.5 * (row.size - 1)
+    i = min(max(int(position), 0), row.size - 2)
+    return math.exp(row[i] + (position - i) * (row[i + 1] - row[i]))
 
 
 @helper
@@ -111,7 +153,5 @@ def draw(state: Words, sampler: Sampler, shift: float, scale: float, member: flo
             x += exponential(state) / row[1 + phase]
     elif kind == QUANTILES:
         u = uniform(state)
-        position = (math.log(u / (1.0 - u)) / ODDS_RANGE + 1.0) * 0.5 * (row.size - 1)
-        i = min(max(int(position), 0), row.size - 2)
-        x = math.exp(row[i] + (position - i) * (row[i + 1] - row[i]))
+        x = _quantile(row, math.log(u / (1.0 - u)))
     return shift + scale * x

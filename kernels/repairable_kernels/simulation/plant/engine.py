@@ -1,0 +1,461 @@
+"""A plant's state in a discrete-event simulation, and the events that change it.
+
+Exponential failures have no clocks. Their rates are the leaves of a tree of sums, from which the
+next one is drawn. Repairs, tests and other lives are in heaps. Each gate counts its working inputs,
+so an event visits only the gates that it changes.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from repairable_kernels.runtime.jit import (
+    FixedIndices,
+    Floats,
+    Floats2,
+    Indices,
+    Out,
+    Table,
+    Words,
+    allocating,
+    helper,
+    inline,
+    u64,
+)
+from repairable_kernels.simulation.draws import WEIBULL, Sampler, draw_tilted, exponential, uniform
+from repairable_kernels.simulation.plant.heaps import (
+    Heaps,
+    key_of,
+    least_item,
+    least_key,
+    new_heaps,
+    push,
+    remove,
+)
+
+# A point is a row of `COLUMNS` numbers for each component, each gate's threshold, and the crews.
+# The first four are the rates of the kinds of failure: of one active unit or by a shock, seen or
+# hidden. STANDBY is the speed at which a spare ages, and INTERVAL and OFFSET time the proof tests.
+# LIFE and REPAIR each start a (shift, scale, member) for `draw`.
+SINGLE, HIDDEN_SINGLE, SHOCK, HIDDEN_SHOCK, COUNT, NEEDED, STANDBY, INTERVAL, OFFSET, LIFE = range(10)
+KINDS, REPAIR, COLUMNS = 4, LIFE + 3, LIFE + 6
+# In `Layout.laws` this kind is a Weibull of shape 1, for which there are quicker ways.
+EXPONENTIAL = -1
+# The heaps hold units by the end of their repair, by the end of their life, and by their rank in
+# the queue; units under repair by their rank, the last first; and components by their next test.
+REPAIRS, LIVES, WAITING, _PREEMPTIBLE, TESTS, _DUE = range(6)
+# A unit is in one list: one of three for its component, or one of three for the plant.
+_ACTIVE, _SPARE, _HIDDEN = range(3)
+_RETURNING, _ARRIVING, _IN_SHOP = range(3)
+# The time is ORIGIN + NOW, split so that short repairs keep their digits in a long run. Lives run
+# by EXPOSURE, which stops while nothing can fail. BACKLOG is the work that waits for a crew.
+NOW, ORIGIN, EXPOSURE, BACKLOG, BUSY_UNTIL, _TICKET = range(6)
+# A rank by priority is the component's number times this, plus a ticket in order of arrival.
+_TICKETS = 2.0**34
+# Times that agree to this share are one: 3 * 0.1 is 0.3.
+SAME_TIME = 1e-12
+
+
+class Layout(NamedTuple):
+    """What all points share: the distributions, the gates, and the rules of the plant.
+
+    `laws` has a row (kind, first row of `data`, width) for each component's life and repair. Nodes
+    are the components and then the gates. Node i feeds `parents[parent_start[i]:parent_start[i + 1]]`.
+    """
+
+    laws: Table
+    data: Floats2
+    parent_start: FixedIndices
+    parents: FixedIndices
+    has_wear: bool  # whether any life is not exponential
+    by_priority: bool
+    fail_while_down: bool
+
+
+class Plant(NamedTuple):
+    """The state of a plant at one point."""
+
+    point: Floats
+    random: Words
+    working: Indices  # each component's units that work, and each gate's inputs
+    needed: Indices
+    rates: Out  # a tree of sums, with its root at 1 and the components in its second half
+    following: Indices  # the lists of units are rings, each with a head after the last unit
+    previous: Indices
+    owner: Indices  # each unit's component
+    list_of: Indices
+    work: Out  # the repair time that a unit still needs, or the whole life of a spare
+    rank: Out  # a unit's place in the queue, or when it became a spare
+    heaps: Heaps
+    clock: Out
+    changed: Indices  # scratch, for the nodes whose parents are still to be told
+    components: int
+    crews: int
+
+
+@allocating
+def new_plant(layout: Layout, point: Floats) -> Plant:
+    """Make a plant whose units are all about to be put to work, by `renew_next`."""
+    components, nodes = len(layout.laws) // 2, layout.parent_start.size - 1
+    if point.size != components * COLUMNS + nodes - components + 1:
+        raise IndexError("a point needs numbers for each component and gate, and the crews")
+    needed, units, leaves = np.empty(nodes, np.uint32), 0, 1
+    for i in range(nodes):
+        needed[i] = point[i * COLUMNS + NEEDED if i < components else components * (COLUMNS - 1) + i]
+        units += int(point[i * COLUMNS + COUNT]) if i < components else 0
+    while leaves < components:
+        leaves *= 2
+    links = units + 3 * components + 3
+    plant = Plant(
+        point,
+        np.zeros(4, np.uint64),
+        np.zeros(nodes, np.uint32),
+        needed,
+        np.zeros(2 * leaves),
+        np.zeros(links, np.uint32),
+        np.zeros(links, np.uint32),
+        np.zeros(units, np.uint32),
+        np.zeros(units, np.uint32),
+        np.zeros(units),
+        np.zeros(units),
+        new_heaps(_DUE + 1, units),
+        np.zeros(_TICKET + 1),
+        np.zeros(nodes + 1, np.uint32),
+        components,
+        int(min(point[-1], units)),
+    )
+    for i in range(links):
+        plant.following[i] = plant.previous[i] = i
+    unit = 0
+    for c in range(components):
+        for _ in range(int(point[c * COLUMNS + COUNT])):
+            plant.owner[unit] = c
+            _move(plant, unit, _shared_list(plant, _RETURNING))
+            unit += 1
+    return plant
+
+
+@inline
+def number(plant: Plant, c: int, column: int) -> float:
+    return plant.point[u64(c * COLUMNS + column)]
+
+
+@inline
+def wears_out(layout: Layout, c: int) -> bool:
+    return layout.laws[u64(2 * c), 0] != EXPONENTIAL
+
+
+@inline
+def is_up(plant: Plant) -> bool:
+    top = u64(plant.needed.size - 1)
+    return plant.working[top] >= plant.needed[top]
+
+
+@inline
+def is_as_new(plant: Plant) -> bool:
+    """Say whether every unit works."""
+    return plant.heaps.sizes[REPAIRS] + plant.heaps.sizes[TESTS] == 0
+
+
+@inline
+def _own_list(plant: Plant, c: int, which: int) -> int:
+    return u64(plant.owner.size + 3 + 3 * c + which)
+
+
+@inline
+def _shared_list(plant: Plant, which: int) -> int:
+    return u64(plant.owner.size + which)
+
+
+@inline
+def _move(plant: Plant, unit: int, head: int) -> None:
+    """Move a unit to the end of the list that has this head."""
+    before, after = plant.previous[unit], plant.following[unit]
+    plant.following[before], plant.previous[after] = after, before
+    last = plant.previous[head]
+    plant.following[last] = plant.previous[head] = unit
+    plant.previous[unit], plant.following[unit], plant.list_of[unit] = last, head, head
+
+
+@inline
+def _move_all(plant: Plant, source: int, head: int) -> None:
+    while plant.following[source] != source:
+        _move(plant, plant.following[source], head)
+
+
+@inline
+def rate_of(plant: Plant, c: int, kind: int, working: int) -> float:
+    """Return the rate of one kind of failure of a component that has so many working units."""
+    active = min(working, plant.needed[u64(c)])
+    exposed = active + (working - active) * number(plant, c, STANDBY)
+    return number(plant, c, kind) * (exposed if kind < SHOCK else min(working, 1))
+
+
+@inline
+def tell_gates(layout: Layout, plant: Plant, c: int, change: int) -> None:
+    """Pass on that component c has come up (a `change` of 1) or gone down (-1)."""
+    node, pending = u64(c), 0
+    while True:
+        for p in range(layout.parent_start[node], layout.parent_start[node + u64(1)]):
+            gate = layout.parents[p]
+            before = plant.working[gate]
+            plant.working[gate], plant.changed[u64(pending)] = before + change, gate
+            pending += max(before, before + change) == plant.needed[gate]
+        if not pending:
+            return
+        pending -= 1
+        node = u64(plant.changed[u64(pending)])
+
+
+@inline
+def _set_working(layout: Layout, plant: Plant, c: int, working: int) -> None:
+    needed = plant.needed[u64(c)]
+    change = int(working >= needed) - int(plant.working[u64(c)] >= needed)
+    plant.working[u64(c)], node = working, u64(plant.rates.size // 2 + c)
+    total = rate_of(plant, c, SINGLE, working) + rate_of(plant, c, HIDDEN_SINGLE, working)
+    total += rate_of(plant, c, SHOCK, working) + rate_of(plant, c, HIDDEN_SHOCK, working)
+    if total != plant.rates[node]:
+        plant.rates[node] = total
+        while node > 1:
+            total += plant.rates[node ^ u64(1)]
+            node >>= u64(1)
+            plant.rates[node] = total
+    if change:
+        tell_gates(layout, plant, c, change)
+
+
+@inline
+def pick_failure(plant: Plant, pick: float) -> tuple[int, int]:
+    """Return the component and the kind of failure in whose rate `pick` falls."""
+    node, leaves = u64(1), u64(plant.rates.size // 2)
+    while node < leaves:
+        node += node
+        left = plant.rates[node]
+        # Rounding must not lead into a branch that has no rate.
+        goes_right = (pick >= left) & (plant.rates[node + u64(1)] > 0.0)
+        pick, node = pick - left * goes_right, node + u64(goes_right)
+    c, kind = np.int64(node - leaves), SINGLE
+    for other in range(KINDS):
+        rate = rate_of(plant, c, other, plant.working[u64(c)])
+        if rate > 0.0:
+            kind, pick = other, pick - rate
+            if pick < 0.0:
+                break
+    return c, kind
+
+
+@helper
+def _draw(
+    laws: Table, data: Floats2, point: Floats, random: Words, c: int, which: int, tilt: float
+) -> tuple[float, float]:
+    kind, first, width = laws[2 * c + (which == REPAIR)]
+    shift, scale, member = point[c * COLUMNS + which : c * COLUMNS + which + 3]
+    kind = WEIBULL if kind == EXPONENTIAL else kind
+    x, ratio = draw_tilted(random, Sampler(kind, data[first:, :width]), member, tilt)
+    return shift + scale * x, ratio
+
+
+@inline
+def draw_repair(layout: Layout, plant: Plant, c: int, tilt: float) -> tuple[float, float]:
+    """Draw a repair time, with the chance `tilt` from a longer one; and its likelihood ratio."""
+    if layout.laws[u64(2 * c + 1), 0] == EXPONENTIAL and not tilt:
+        time = number(plant, c, REPAIR + 1) * exponential(plant.random)
+        return number(plant, c, REPAIR) + time, 1.0
+    return _draw(layout.laws, layout.data, plant.point, plant.random, c, REPAIR, tilt)
+
+
+@inline
+def renew_next(layout: Layout, plant: Plant) -> int:
+    """Put a unit that has been repaired to work. Return its component, or -1 if there is none."""
+    head = _shared_list(plant, _RETURNING)
+    unit = plant.following[head]
+    if unit == head:
+        return -1
+    c = np.int64(plant.owner[unit])
+    working, place = plant.working[u64(c)] + 0, _ACTIVE
+    if wears_out(layout, c):
+        life, _ = _draw(layout.laws, layout.data, plant.point, plant.random, c, LIFE, 0.0)
+        if working >= plant.needed[u64(c)] and number(plant, c, STANDBY) != 1.0:
+            plant.work[unit], plant.rank[unit], place = life, plant.clock[EXPOSURE], _SPARE
+            life = life / number(plant, c, STANDBY) if number(plant, c, STANDBY) else np.inf
+        push(plant.heaps, LIVES, unit, plant.clock[EXPOSURE] + life)
+    _move(plant, unit, _own_list(plant, c, place))
+    _set_working(layout, plant, c, working + 1)
+    return c
+
+
+@inline
+def _unit_at_risk(plant: Plant, c: int) -> int:
+    """Choose the unit that has a hidden failure, among units whose ages tell them apart."""
+    working, standby = plant.working[u64(c)], number(plant, c, STANDBY)
+    active = working if standby == 1.0 else min(working, plant.needed[u64(c)])
+    pick = uniform(plant.random) * (active + (working - active) * standby)
+    is_active = pick < active or working == active or standby == 0.0
+    steps = min(pick, active - 1) if is_active else min((pick - active) / standby, working - active - 1)
+    unit = plant.following[_own_list(plant, c, _ACTIVE if is_active else _SPARE)]
+    for _ in range(int(steps)):
+        unit = plant.following[unit]
+    return unit
+
+
+@inline
+def _stop_ageing(plant: Plant, c: int, unit: int) -> None:
+    """Take out a unit's life. If it was active, the spare that has waited longest takes over."""
+    spares, active = _own_list(plant, c, _SPARE), _own_list(plant, c, _ACTIVE)
+    spare, now = plant.following[spares], plant.clock[EXPOSURE]
+    is_replaced = plant.list_of[unit] == active and spare != spares
+    for i in range(1 + is_replaced):
+        remove(plant.heaps, LIVES, spare if i else unit)
+    if is_replaced:
+        left = plant.work[spare] - (now - plant.rank[spare]) * number(plant, c, STANDBY)
+        push(plant.heaps, LIVES, spare, now + max(left, 0.0))
+        _move(plant, spare, active)
+
+
+@inline
+def fail(layout: Layout, plant: Plant, c: int, kind: int, worn_out: int) -> int:
+    """Fail one unit of component c, or by a shock all, and return the first.
+
+    `worn_out` is the unit whose life has ended, or -1.
+    """
+    working, is_hidden = plant.working[u64(c)] + 0, kind in (HIDDEN_SINGLE, HIDDEN_SHOCK)
+    count, hidden, first = working if kind >= SHOCK else 1, _own_list(plant, c, _HIDDEN), -1
+    if is_hidden and plant.following[hidden] == hidden:
+        _schedule_test(plant, c)
+    for _ in range(count):
+        unit = plant.following[_own_list(plant, c, _ACTIVE)] if worn_out < 0 else worn_out
+        if wears_out(layout, c):
+            unit = _unit_at_risk(plant, c) if kind == HIDDEN_SINGLE else unit
+            _stop_ageing(plant, c, u64(unit))
+        _move(plant, u64(unit), hidden if is_hidden else _shared_list(plant, _ARRIVING))
+        first = unit if first < 0 else first
+    _set_working(layout, plant, c, working - count)
+    return first
+
+
+@inline
+def _schedule_test(plant: Plant, c: int) -> None:
+    """Note component c's next test. Tests that would find nothing are no events."""
+    interval, offset = number(plant, c, INTERVAL), number(plant, c, OFFSET)
+    origin, now = plant.clock[ORIGIN], plant.clock[NOW]
+    tests_so_far = max(np.floor((origin + now - offset) / interval) + 1.0, 0.0)
+    due = min(max((offset - origin) + tests_so_far * interval, now), now + interval + offset)
+    push(plant.heaps, TESTS, c, due)
+    plant.clock[BUSY_UNTIL] = max(plant.clock[BUSY_UNTIL], due)
+
+
+@inline
+def test(plant: Plant) -> None:
+    """Send for repair what the tests that are now due find, in the order of the components."""
+    heaps, now = plant.heaps, plant.clock[NOW]
+    latest = max(now, least_key(heaps, TESTS)) + SAME_TIME * (plant.clock[ORIGIN] + now)
+    while heaps.sizes[_DUE] or least_key(heaps, TESTS) <= latest:
+        heap = TESTS if least_key(heaps, TESTS) <= latest else _DUE
+        c = least_item(heaps, heap)
+        remove(heaps, heap, c)
+        if heap == TESTS:
+            push(heaps, _DUE, c, c + 0.0)
+        else:
+            _move_all(plant, _own_list(plant, c, _HIDDEN), _shared_list(plant, _ARRIVING))
+
+
+@inline
+def finish_repair(layout: Layout, plant: Plant) -> None:
+    unit = least_item(plant.heaps, REPAIRS)
+    for heap in range(REPAIRS, _PREEMPTIBLE + layout.by_priority, _PREEMPTIBLE):
+        remove(plant.heaps, heap, unit)
+    _move(plant, unit, _shared_list(plant, _RETURNING))
+
+
+@inline
+def _wait_for_crew(plant: Plant, unit: int) -> None:
+    push(plant.heaps, WAITING, unit, plant.rank[unit])
+    plant.clock[BACKLOG] += plant.work[unit]
+
+
+@inline
+def assign_crews(layout: Layout, plant: Plant, tilt: float) -> float:
+    """Queue the units that have just failed or been found, and give work to the crews.
+
+    The first repair time is tilted, and its likelihood ratio is returned. Under priority a unit
+    interrupts a repair of lower rank, which later goes on where it stopped.
+    """
+    heaps, clock, arriving, ratio = plant.heaps, plant.clock, _shared_list(plant, _ARRIVING), 1.0
+    while plant.following[arriving] != arriving:
+        unit = plant.following[arriving]
+        _move(plant, unit, _shared_list(plant, _IN_SHOP))
+        plant.work[unit], own_ratio = draw_repair(layout, plant, np.int64(plant.owner[unit]), tilt)
+        ratio, tilt, clock[_TICKET] = ratio * own_ratio, 0.0, clock[_TICKET] + 1.0
+        plant.rank[unit] = clock[_TICKET] + _TICKETS * plant.owner[unit] * layout.by_priority
+        _wait_for_crew(plant, unit)
+    while heaps.sizes[WAITING]:
+        if heaps.sizes[REPAIRS] == plant.crews:
+            if not least_key(heaps, WAITING) < -least_key(heaps, _PREEMPTIBLE):
+                return ratio
+            unit = least_item(heaps, _PREEMPTIBLE)
+            plant.work[unit] = max(key_of(heaps, REPAIRS, unit) - clock[NOW], 0.0)
+            for heap in (REPAIRS, _PREEMPTIBLE):
+                remove(heaps, heap, unit)
+            _wait_for_crew(plant, unit)
+        unit = least_item(heaps, WAITING)
+        remove(heaps, WAITING, unit)
+        end = clock[NOW] + plant.work[unit]
+        push(heaps, REPAIRS, unit, end)
+        if layout.by_priority:
+            push(heaps, _PREEMPTIBLE, unit, -plant.rank[unit])
+        clock[BACKLOG] -= plant.work[unit]
+        clock[BUSY_UNTIL] = max(clock[BUSY_UNTIL], end)
+    clock[BACKLOG] = 0.0
+    return ratio
+
+
+@inline
+def restart_clock(plant: Plant) -> None:
+    """Move the time so far into the origin. Every unit must be working."""
+    clock = plant.clock
+    clock[ORIGIN] += clock[NOW]
+    clock[NOW] = clock[BUSY_UNTIL] = clock[_TICKET] = 0.0
+
+
+@inline
+def queueing_time(plant: Plant) -> float:
+    """Estimate how long the crews need for the units that wait."""
+    backlog = plant.clock[BACKLOG]
+    return np.inf if math.isnan(backlog) else max(backlog, 0.0) / plant.crews
+
+
+@inline
+def time_to_return(plant: Plant, unit: int) -> float:
+    """Estimate how much longer a unit stays failed or undetected. It is -1 if the unit works."""
+    heaps, c, place = plant.heaps, plant.owner[u64(unit)], plant.list_of[u64(unit)]
+    if place == _own_list(plant, c, _HIDDEN):
+        return key_of(heaps, TESTS, c) - plant.clock[NOW]
+    if place != _shared_list(plant, _IN_SHOP):
+        return -1.0
+    at = heaps.places[u64(REPAIRS * heaps.room + unit)]
+    if at < heaps.sizes[REPAIRS] and heaps.items[u64(REPAIRS * heaps.room + at)] == unit:
+        return max(key_of(heaps, REPAIRS, unit) - plant.clock[NOW], 0.0)
+    return max(least_key(heaps, REPAIRS) - plant.clock[NOW], 0.0) + queueing_time(plant) * plant.crews
+
+
+@helper
+def start_anew(layout: Layout, plant: Plant, origin: float) -> None:
+    """Send back each unit that is not as new, for `renew_next`, and set the time to `origin`."""
+    heaps, returning = plant.heaps, _shared_list(plant, _RETURNING)
+    _move_all(plant, _shared_list(plant, _IN_SHOP), returning)
+    _move_all(plant, _shared_list(plant, _ARRIVING), returning)
+    for place in range(heaps.sizes[TESTS]):
+        _move_all(plant, _own_list(plant, heaps.items[TESTS * heaps.room + place], _HIDDEN), returning)
+    # Units that wear out draw their lives in their own order, whatever the last run left.
+    for unit in range(plant.owner.size if layout.has_wear else 0):
+        c = np.int64(plant.owner[unit])
+        if wears_out(layout, c):
+            _move(plant, u64(unit), returning)
+            _set_working(layout, plant, c, 0)
+    for heap in range(heaps.sizes.size):
+        for place in range(heaps.sizes[heap]):
+            heaps.keys[heap * heaps.room + place] = np.inf
+        heaps.sizes[heap] = 0
+    for i in range(plant.clock.size):
+        plant.clock[i] = origin if i == ORIGIN else 0.0

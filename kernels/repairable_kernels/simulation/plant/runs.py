@@ -1,0 +1,295 @@
+"""Independent runs of a plant from new, each scored with its likelihood ratio.
+
+A run ends at the last of some given times. Or it is a regenerative cycle, which ends when the plant
+is as new again: at any time, or if there are tests, at a multiple of their common period.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from repairable_kernels.numbers.storage import row_at
+from repairable_kernels.runtime.jit import (
+    Counters,
+    Floats,
+    Floats2,
+    Out,
+    Out2,
+    Out3,
+    OutFlags,
+    Words,
+    helper,
+    inline,
+    kernel,
+    u64,
+)
+from repairable_kernels.simulation.draws import exponential, start_run, uniform
+from repairable_kernels.simulation.plant.engine import (
+    EXPOSURE,
+    KINDS,
+    LIVES,
+    NOW,
+    ORIGIN,
+    REPAIRS,
+    SAME_TIME,
+    SHOCK,
+    SINGLE,
+    TESTS,
+    Layout,
+    Plant,
+    assign_crews,
+    fail,
+    finish_repair,
+    is_as_new,
+    is_up,
+    new_plant,
+    pick_failure,
+    rate_of,
+    renew_next,
+    restart_clock,
+    start_anew,
+    tell_gates,
+    test,
+)
+from repairable_kernels.simulation.plant.forcing import (
+    Forcing,
+    Guide,
+    growth_of,
+    new_forcing,
+    pick_forced,
+    prospects,
+    update,
+    weigh,
+)
+from repairable_kernels.simulation.plant.heaps import least_item, least_key
+
+# These are scored for each time. The first four cover the stretch since the time before; of the
+# system's failures, some are caused by wear. The others hold just after the time itself, and the
+# last is the rate at which exponential failures then take the plant down.
+TIME_UP, TIME_DOWN, FAILURES, WEAR_FAILURES, IS_UP, IS_DOWN, FAILURE_RATE = range(SCORES := 7)
+# A row of `batches` is the unit of the plan's times, the first run's number, and how many runs.
+UNIT, FIRST_RUN, RUNS = range(3)
+_REPAIR_ENDS, _LIFE_ENDS, _TEST, _FAILURE, _TIME_REACHED, _NOTHING = range(6)
+# The first failure of a cycle is forced at this multiple of the natural rate.
+_FIRST_FORCED = 2.0
+# Looking for the critical components visits them all. In a larger plant it is left out at random.
+_SCANNED_UP_TO = 24.0
+
+
+class Plan(NamedTuple):
+    """What a run is. `times` are increasing, and count from its start."""
+
+    times: Floats
+    start: float  # by the calendar of the tests
+    start_spread: float  # the start is later by a uniform share of this
+    is_cycle: bool  # then the one time is the tests' period, or inf
+    ends_when_down: bool
+    includes_ends: bool  # whether what happens at one of the times is counted in it
+    scores_instants: bool
+    # Without a watched failure, about one is forced in this time. If there is a `focus`, it is that
+    # multiple of the time to the end plus the focus, so forcing gathers near the end.
+    forcing_time: float
+    focus: float
+    most_events: float  # in one batch
+
+
+@inline
+def _is_critical(layout: Layout, plant: Plant, c: int) -> bool:
+    """Say whether the plant would work with component c and not without."""
+    was_up, change = is_up(plant), -1 if plant.working[u64(c)] >= plant.needed[u64(c)] else 1
+    if was_up != (change < 0):
+        return False
+    differs = False
+    for _ in range(2):
+        tell_gates(layout, plant, c, change)
+        differs, change = differs | (is_up(plant) != was_up), -change
+    return differs
+
+
+@helper
+def _scan(layout: Layout, plant: Plant, amount: float, importance: Out) -> float:
+    """Add `amount` to the `importance` of the critical components, if it has rows for them.
+
+    Returns that amount times the rate of the exponential failures that would take the plant down.
+    """
+    chance, rate = min(_SCANNED_UP_TO / plant.components, 1.0) if is_up(plant) else 1.0, 0.0
+    if chance < 1.0 and uniform(plant.random) > chance:
+        return 0.0
+    for c in range(plant.components):
+        if _is_critical(layout, plant, c):
+            working, needed = plant.working[c], plant.needed[c]
+            for kind in range(SINGLE if working == needed else SHOCK, KINDS * (working >= needed)):
+                rate += rate_of(plant, c, kind, working)
+            for row in range(2 * c, min(2 * c + 1 + (working < needed), importance.size)):
+                importance[row] += amount / chance
+    return amount / chance * rate
+
+
+@inline
+def _next_timed_event(plant: Plant, is_exposed: bool, same_time: float) -> tuple[int, float]:
+    """Return the next event that has a clock, and the wait for it.
+
+    Of events at one time, a repair ends first, then a life, and a test comes last.
+    """
+    now, heaps = plant.clock[NOW], plant.heaps
+    event, wait = _REPAIR_ENDS, least_key(heaps, REPAIRS) - now
+    life_left = least_key(heaps, LIVES) - plant.clock[EXPOSURE]
+    if is_exposed and life_left + same_time < wait:
+        event, wait = _LIFE_ENDS, life_left
+    if least_key(heaps, TESTS) - now + same_time < wait:
+        event, wait = _TEST, least_key(heaps, TESTS) - now
+    return event, max(wait, 0.0)
+
+
+@helper
+def _run_batch(
+    layout: Layout,
+    plant: Plant,
+    guide: Guide,
+    forcing: Forcing,
+    plan: Plan,
+    batch: Floats,
+    seed: Words,
+    stop: OutFlags,
+    totals: Out2,
+    importance: Out,
+) -> int:
+    """Add the scores of a batch of runs, and return its events; or -1 if it was not finished."""
+    clock, last, forces = plant.clock, plan.times.size - 1, guide.operands.size > 0
+    skips_idling, events = plan.is_cycle and plan.times[0] == np.inf, 0
+    for run in range(int(batch[FIRST_RUN]), int(batch[FIRST_RUN] + batch[RUNS])):
+        start_run(seed, run, plant.random)
+        start = plan.start + (plan.start_spread and plan.start_spread * uniform(plant.random))
+        start_anew(layout, plant, start)
+        i, next_time, end = 0, start + plan.times[0] * batch[UNIT], start + plan.times[last] * batch[UNIT]
+        weight, hazard, tilt, banked = 1.0, exponential(plant.random), 0.0, 0.0
+        event, was_up, c, unit = _NOTHING, True, -1, -1
+        if forces:
+            forcing.watched[0] = 0
+        while True:
+            # A failure has changed component c. Each unit that returns changes another.
+            c = renew_next(layout, plant) if c < 0 else c
+            while c >= 0:
+                if forces:
+                    update(guide, forcing, plant, c, unit)
+                c, unit = renew_next(layout, plant), -1
+            weight *= assign_crews(layout, plant, tilt)
+            up, is_new, tilt = is_up(plant), is_as_new(plant), 0.0
+            if was_up and not up:
+                totals[i, FAILURES] += weight
+                totals[i, WEAR_FAILURES] += weight * (event == _LIFE_ENDS)
+                if plan.ends_when_down:
+                    break
+            if is_new:
+                if skips_idling and event == _REPAIR_ENDS:
+                    break
+                restart_clock(plant)
+            events, was_up, is_exposed = events + 1, up, up or layout.fail_while_down
+            if stop[0] or events > plan.most_events:
+                return -1
+
+            now, same_time = clock[NOW], SAME_TIME * (clock[ORIGIN] + clock[NOW])
+            natural, forced = plant.rates[1] * is_exposed, 0.0
+            event, wait = _next_timed_event(plant, is_exposed, same_time)
+            if forces and is_exposed:
+                left, usual = end - clock[ORIGIN] - now, plan.forcing_time
+                if plan.focus:
+                    usual *= left + plan.focus
+                    if plan.focus < 0.5 * left < wait:
+                        event, wait = _NOTHING, 0.5 * left
+                earns = prospects(forcing, plant, left)
+                banked = banked if up else max(banked, weight * earns)
+                later = guide.usual_growth * usual * (max(weight, 1.0) if is_new else weight)
+                forced = growth_of(forcing) / (earns + later + banked / weight)
+                forced = forced if 0.0 < forced < np.inf and natural else 0.0
+            # Ticks of the hazard are only used up, so that a failure takes just one logarithm.
+            if hazard < (natural + forced) * wait:
+                event, wait = _FAILURE, hazard / (natural + forced)
+            to_next = max(next_time - clock[ORIGIN] - now, 0.0)
+            slack = SAME_TIME * next_time if plan.includes_ends else -SAME_TIME * next_time
+            if not wait <= to_next + slack and to_next < np.inf:
+                event = _TIME_REACHED
+            wait = to_next if event == _TIME_REACHED else min(wait, to_next)
+            if wait == np.inf:
+                return -1
+            spent = weight * wait
+            if skips_idling and is_new:
+                # The idle time that opens a cycle is replaced by its mean.
+                forced = _FIRST_FORCED * natural * forces
+                spent, wait, weight = 1.0 / natural, 0.0, 1.0 + forced / natural
+            elif forced * wait:
+                grown = weight * math.expm1(forced * wait)
+                spent, weight = grown / forced, weight + grown
+            totals[i, TIME_UP if up else TIME_DOWN] += spent
+            if importance.size and i == last:
+                _scan(layout, plant, spent, importance)
+            hazard = max(hazard - (natural + forced) * wait, 0.0)
+            clock[NOW] += wait
+            clock[EXPOSURE] += wait * is_exposed
+
+            if event == _REPAIR_ENDS:
+                finish_repair(layout, plant)
+            elif event == _FAILURE or event == _LIFE_ENDS:
+                worn_out, kind = -1, SINGLE
+                if event == _LIFE_ENDS:
+                    worn_out = least_item(plant.heaps, LIVES) + 0
+                    c = plant.owner[u64(worn_out)] + 0
+                else:
+                    pick = uniform(plant.random) * (natural + forced)
+                    if pick < natural or not forced:
+                        c, kind = pick_failure(plant, pick)
+                    else:
+                        c, kind = pick_forced(guide, forcing, plant)
+                    hazard = exponential(plant.random)
+                    if forced:
+                        ratio, tilt = weigh(guide, forcing, plant, c, kind, forced)
+                        weight *= ratio
+                        if not weight:  # the plant itself could not have had this failure
+                            break
+                unit = fail(layout, plant, c, kind, worn_out)
+            elif event == _TEST:
+                test(plant)
+            elif event == _TIME_REACHED:
+                if plan.scores_instants:
+                    totals[i, IS_UP if up else IS_DOWN] += weight
+                    totals[i, FAILURE_RATE] += up and _scan(layout, plant, weight, importance[:0])
+                if plan.is_cycle and not is_new:
+                    next_time = end = end + plan.times[0] * batch[UNIT]
+                elif i == last:
+                    break
+                else:
+                    i += 1
+                    next_time = start + plan.times[i] * batch[UNIT]
+    return events
+
+
+@kernel
+def run(
+    layout: Layout,
+    points: Floats2,
+    guide: Guide,
+    plan: Plan,
+    batches: Floats2,
+    seed: Words,
+    stop: OutFlags,
+    totals: Out3,
+    importance: Out2,
+    events: Counters,
+) -> None:
+    """Make the runs of each batch, at its own row of `points` or at the only one.
+
+    `totals` is (batches, times, SCORES). `importance` has no columns, or two for each component:
+    the time that it is critical in the last stretch, and the time that it is also down. A batch's
+    `events` are -1 if `stop[0]` or the plan's limit ended it, or if it would never end.
+    """
+    count = len(batches)
+    if totals.shape != (count, plan.times.size, SCORES) or min(len(importance), events.size) < count:
+        raise IndexError("the totals need room for every batch, time and score")
+    plant, forcing = new_plant(layout, points[0]), new_forcing(guide)
+    for b in range(count):
+        if b and len(points) > 1:
+            plant = new_plant(layout, row_at(points, b))
+        events[b] = _run_batch(
+            layout, plant, guide, forcing, plan, batches[b], seed, stop, totals[b], importance[b]
+        )

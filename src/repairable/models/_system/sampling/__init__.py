@@ -1,0 +1,5 @@
+"""Answers by Monte Carlo sampling, with a 99% confidence interval, where no exact method will do."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,216 @@
+"""A rough picture of a plant at one point, from which its sampling is planned.
+
+The components are taken to be independent, with each repair lengthened by the mean wait for a crew.
+Nothing here enters an estimate, except the time that the plant takes to forget its start.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from repairable._core.grid import Array
+from repairable._durations.duration import Duration
+from repairable.models._system.plant import Plant
+from repairable.models._system.sampling import tables
+from repairable_kernels.simulation.plant import engine
+
+# A time that never ends is taken to be this many times the longest other.
+_FOR_EVER = 1e6
+# A repair's tail is followed until this share of its third moment is left. An exponential's is then
+# at the given multiple of its mean.
+_TAIL_SHARE, _EXPONENTIAL_TAIL = 1e-3, 15.0
+# The queue forgets its start in this many times its relaxation time, and lives in so many renewals.
+_RELAXATIONS, _RENEWALS = 10.0, 2.0
+# No level of a component is taken to be likelier than this multiple of the one before.
+_LARGEST_RATIO = 0.7
+
+
+class Shares(NamedTuple):
+    """The plant's unavailability, and what each component has to do with it."""
+
+    down: float
+    criticality: Array  # the share of that time in which it is down and critical
+    frequency: Array  # how often its failure takes the plant down
+
+
+class Approximation:
+    """Arrays run over the components, and `rates` and `downtimes` also over the kinds of failure."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, plant: Plant) -> None:
+        self.plant, (numbers,) = plant, tables.numbers_of(plant)
+        self.standby, self.wears_out = numbers[:, engine.STANDBY], np.zeros(len(numbers), bool)
+        self.rates, self.repair = numbers[:, : engine.KINDS].copy(), 1 / plant.numbers.repair_rate[:, 0]
+        tails, self.never_ends = _EXPONENTIAL_TAIL * self.repair, self.repair == np.inf
+        for (c, name), columns in plant.durations.items():
+            duration, (shift, scale, member) = getattr(plant.components[c], name), columns[:, 0]
+            if name == "_repair":
+                tails[c] = shift + scale * _end_of_tail(duration, int(member))
+            else:
+                typical = shift + scale * duration.law.typical(np.array([int(member)]))[0]
+                self.wears_out[c] = True
+                self.rates[c, engine.SINGLE] = plant.numbers.failure_rate[c, 0] or 1 / typical
+        self.can_fail = self.rates.any(axis=1)
+        self.never_ends &= self.can_fail
+        is_tested = self.rates[:, 1::2].any(axis=1)
+        self.intervals = np.where(is_tested, numbers[:, engine.INTERVAL], 0.0)
+        self.offsets = np.where(is_tested, numbers[:, engine.OFFSET], 0.0)
+        self.lives = np.where(self.can_fail, 1 / self.rates.sum(axis=1), 0.0)
+        ending = self.can_fail & ~self.never_ends
+        longest = max(self.lives.max(), self.repair[ending].max(initial=0.0))
+        self.repair = np.where(ending, self.repair, _FOR_EVER * longest * self.can_fail)
+        self.longest_repairs, self._shares = tails, dict[float, Shares]()
+        exposed = plant.needed + self.standby * (plant.counts - plant.needed)
+        units = np.c_[exposed, exposed, plant.counts, plant.counts]
+        self.arrivals = (self.rates * units).sum(axis=1)  # of units, while all work
+        self.wait = self._mean_wait()
+        self.downtimes = (self.repair + self.wait)[:, None] + np.outer(self.intervals, [0, 0.5] * 2)
+
+    def _throughput(self, wait: float) -> Array:
+        """Give the rate at which each component's units fail, if each waits so long for a crew."""
+        return self.arrivals / (1 + self.arrivals * (self.repair + wait) / self.plant.counts)
+
+    def _queue(self, wait: float) -> tuple[float, float]:
+        """Give the crews' utilisation, and the mean length of a repair that is met under way."""
+        load = self._throughput(wait) * self.repair
+        total = load.sum() or 1.0
+        return float(load.sum() / self.plant.crews), float(load / total @ self.repair)
+
+    def _mean_wait(self) -> float:
+        """Solve Sakasegawa's approximation of the M/G/c queue, with arrivals from a finite source."""
+        crews, (_, scale) = self.plant.crews, self._queue(0.0)
+        if crews >= self.plant.units or not 0 < scale < np.inf:
+            return 0.0
+
+        def excess(log_wait: float) -> float:
+            wait = scale * np.exp(log_wait)
+            busy, length = self._queue(wait)
+            return min(busy, 1.0) ** (np.sqrt(2 * crews + 2) - 1) * length / crews / wait - (1 - busy)
+
+        low, high = -30.0, np.log(2.0 * self.plant.units * self.repair.max() / scale)
+        if not excess(low) > 0 > excess(high):
+            return 0.0
+        return float(scale * np.exp(optimize.brentq(excess, low, high, xtol=1e-9)))
+
+    @cached_property
+    def failure_rate(self) -> float:
+        """The long-run rate at which units fail."""
+        return float(self._throughput(self.wait).sum())
+
+    @cached_property
+    def chance_as_new(self) -> float:
+        """The chance that no unit awaits repair."""
+        busy, _ = self._queue(self.wait)
+        idle = np.exp(-busy * (self.plant.crews - 1)) * max(1 - busy, 0.0)
+        queued = self.failure_rate * self.wait
+        # A queue that is long for want of crews, and not by chance, is hardly ever empty.
+        return float(idle * np.exp(-queued * (self.arrivals @ self.repair > self.plant.crews)))
+
+    @cached_property
+    def memory(self) -> float:
+        """The time after which repairs, queues and tests no longer show how the plant started."""
+        busy, length = self._queue(self.wait)
+        relaxation = 0.0
+        if self.plant.crews < self.plant.units and not self.never_ends.any():
+            by_diffusion = length / self.plant.crews / max(1 - np.sqrt(busy), 1e-9) ** 2
+            relaxation = min(by_diffusion, (self.wait + length) * np.sqrt(self.plant.units))
+        repair = self.longest_repairs[self.can_fail & ~self.never_ends].max(initial=0.0)
+        found = repair + _RELAXATIONS * relaxation + 2 * self.intervals.max()
+        return float(found or 1 / self.failure_rate)
+
+    @cached_property
+    def settling_times(self) -> Array:
+        """The time that each component takes to forget that it was new, or to fail for good."""
+        # A cold spare fails only after those before it.
+        lives = self.lives * np.where(self.standby < 1, self.plant.counts, 1)
+        renewal = _RENEWALS * (lives + self.downtimes[:, 0]) * self.wears_out
+        return np.where(self.never_ends, _RELAXATIONS * lives, renewal)
+
+    @cached_property
+    def longest_downtime(self) -> float:
+        return float(self.downtimes[self.rates > 0].max())
+
+    @property
+    def can_stay_down(self) -> bool:
+        """Whether the plant can be down for any time, which instant repairs may prevent."""
+        return not self.plant.structure.works(list(~((self.rates > 0) & (self.downtimes > 0)).any(axis=1)))
+
+    @property
+    def can_be_forced(self) -> bool:
+        """Whether some failures are exponential."""
+        return bool(self.rates[~self.wears_out].any() or self.rates[:, 1:].any())
+
+    @property
+    def events_to_start(self) -> float:
+        """The work of drawing the lives that a run starts with."""
+        return float(self.plant.counts @ self.wears_out)
+
+    @property
+    def forgets_its_past(self) -> bool:
+        """Whether it is as good as new whenever all units work, and always gets there again."""
+        return not (self.wears_out.any() or self.never_ends.any())
+
+    def ratios(self, c: int, downtimes: Array) -> Array:
+        """Give, by the number of working units and the kind, the chance of a failure in its time."""
+        working = np.arange(self.plant.counts[c] + 1)
+        active = np.minimum(working, self.plant.needed[c])
+        exposed, struck = active + self.standby[c] * (working - active), np.minimum(working, 1)
+        chances = np.array([exposed, exposed, struck, struck]).T * (self.rates[c] * downtimes[c])
+        return chances / (1 + chances.sum(axis=1, keepdims=True) / _LARGEST_RATIO)
+
+    def chances_of_going_down(self, c: int, ratios: Array) -> Array:
+        """Give that chance for each number of working units."""
+        single, shock = ratios[:, :2].sum(axis=1).tolist(), ratios[:, 2:].sum(axis=1).tolist()
+        chances = [1.0] * len(single)
+        for w in range(self.plant.needed[c], len(single)):
+            chances[w] = single[w] * chances[w - 1] + shock[w]
+        return np.array(chances)
+
+    def shares(self, horizon: float) -> Shares:
+        """Rank the components, for runs that last at most `horizon`."""
+        horizon = min(horizon, self.downtimes_within(np.inf).max())
+        if horizon not in self._shares:
+            self._shares[horizon] = self._ranked(self.downtimes_within(horizon))
+        return self._shares[horizon]
+
+    @np.errstate(all="ignore")
+    def _ranked(self, downtimes: Array) -> Shares:
+        down, turnover = np.empty((2, len(self.rates)))
+        for c in range(len(down)):
+            ratios = self.ratios(c, downtimes)
+            down[c], last = self.chances_of_going_down(c, ratios)[-1], ratios[self.plant.needed[c]]
+            turnover[c] = (last / downtimes[c]).sum() / (last.sum() or 1.0)
+        try:
+            found = self.plant.structure.chances(1 - down[:, None], down[:, None])
+            total, critical = float(found.down[0]), found.critical[:, 0]
+        except ValueError:  # the decision diagram is too large
+            total, critical = float(down @ down), down
+        frequency, criticality = critical * down * turnover, critical * down / (total or 1.0)
+        return Shares(total, criticality, frequency)
+
+    @np.errstate(all="ignore")
+    def telling_failures(self, horizon: float) -> float:
+        """Give the rate of equal failures that would show the unavailability as well as the plant's.
+
+        It is below the plant's own rate where a few long outages make up much of the downtime.
+        """
+        _, criticality, frequency = self.shares(horizon)
+        weights = criticality / criticality.sum()
+        variance = np.sum(weights**2 / frequency, where=weights > 0)
+        return float(min(1 / variance, frequency.sum())) if variance > 0 else 0.0
+
+    def downtimes_within(self, horizon: float) -> Array:
+        """Give downtimes that are positive, and no longer than a run."""
+        lasting = self.downtimes[(self.rates > 0) & (self.downtimes > 0)]
+        least = 1e-3 * (lasting.min() if len(lasting) else self.lives.max())
+        return np.minimum(np.maximum(self.downtimes, least), horizon)
+
+
+def _end_of_tail(duration: Duration, member: int) -> float:
+    """Find where the tail of a repair's law no longer matters, even to a product of three times."""
+    members = np.array([member])
+    x = duration.law.typical(members) * 2.0 ** np.arange(-1, 24, 0.25)
+    weights = np.cumsum((x**3 * duration.law.sf(x, members))[::-1])[::-1]
+    return float(x[min(np.count_nonzero(weights > _TAIL_SHARE * weights[0]), len(x) - 1)])
