@@ -249,13 +249,15 @@ if "run_server" in sys.argv:
 class PublicCalls:
     params = (sorted(CALLS), ("small", "large"))
     param_names = ("call", "size")
-    rounds, repeat, sample_time, warmup_time = 2, (3, 8, 0.1), 0.004, 0
+    rounds, repeat, sample_time, warmup_time = 3, (3, 8, 0.1), 0.004, 0.02
 
     def setup(self, call, size):
         if not _exists(call):
             raise NotImplementedError("this commit has no such call")  # asv's way to skip
-        self.call = CALLS[call](size == "large")
-        self.call()
+        # asv sets up again for each sample, but the first calls in a fork are slow.
+        if not hasattr(self, "call"):
+            self.call = CALLS[call](size == "large")
+            self.call()
 
     def time_call(self, call, size):
         self.call()
