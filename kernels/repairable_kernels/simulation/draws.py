@@ -76,10 +76,11 @@ def race(state: Words, first: float, second: float, third: float) -> tuple[float
 @helper
 def _normal(state: Words) -> float:
     """Draw a standard normal number by Marsaglia's polar method."""
-    while True:
+    x = square = 2.0
+    while square >= 1.0:
         x, y = 2.0 * uniform(state) - 1.0, 2.0 * uniform(state) - 1.0
-        if (square := x * x + y * y) < 1.0:
-            return x * math.sqrt(-2.0 * math.log(square) / square)
+        square = x * x + y * y
+    return x * math.sqrt(-2.0 * math.log(square) / square)
 
 
 @helper

@@ -11,6 +11,14 @@ in_force: ContextVar[dict[str, int]] = ContextVar(
 )
 
 
+class NoExactMethod(ValueError):
+    """A question has no exact solver, though it may be sampled."""
+
+
+class TooLarge(ValueError):
+    """A problem is past a limit on its size."""
+
+
 def limit(name: str) -> int:
     return in_force.get()[name]
 
@@ -56,13 +64,13 @@ def set_limits(
 def require_states(count: float, what: str, kind: str = "states") -> None:
     """Refuse more states than the limit `kind` allows. The message starts with `what`."""
     if count > limit(kind):
-        raise ValueError(
+        raise TooLarge(
             f"{what} {count:,.0f} states, past the limit of {limit(kind):,}; "
             "raise it with repairable.set_limits(states=...)"
         )
 
 
-def require_memory(size: float, what: str, error: type[Exception] = ValueError) -> None:
+def require_memory(size: float, what: str, error: type[Exception] = TooLarge) -> None:
     """Refuse more bytes than the limit on memory allows. The message starts with `what`."""
     if size > limit("memory"):
         raise error(

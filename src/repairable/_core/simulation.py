@@ -16,7 +16,7 @@ _MOST_EVENTS = 1e12
 _NANOSECONDS_AN_EVENT = 40.0
 
 
-def _seed_words(seed: Any) -> Array:
+def seed_words(seed: Any) -> Array:
     """Turn a user's `seed` into the four 64-bit words that seed the kernels."""
     if isinstance(seed, np.random.Generator):
         return seed.integers(2**64, size=4, dtype=np.uint64)
@@ -31,7 +31,7 @@ class Runs:
     """`runs` seeded runs, added up in batches whose spread gives the standard error."""
 
     def __init__(self, runs: Any, seed: Any) -> None:
-        self.runs, self.words = scalar("runs", Checker().count("runs", runs)), _seed_words(seed)
+        self.runs, self.words = scalar("runs", Checker().count("runs", runs)), seed_words(seed)
         edges = np.linspace(0, self.runs, min(self.runs, _BATCHES) + 1).round()
         self.first, self.counts = edges[:-1], np.diff(edges)
 

@@ -145,6 +145,11 @@ MOST_CYCLES = 3000
 
 # A joint chain of up to this many states is never truncated.
 WHOLE_UP_TO_STATES = 20_000
+# A truncated chain that cannot meet `tol` still grows to so many states, which take a second or two.
+QUICK_TRUNCATION_STATES = 300_000
+# A point is sampled for about two seconds, which is the first number of events; or for up to the
+# second number if that meets `tol`.
+USUAL_EVENTS, REASONABLE_EVENTS = 6e7, 1e9
 # A small chain goes from its components' numbers to its measures in one kernel, which always fills
 # eight lanes. A longer elimination is better done a point at a time.
 SMALL_PLANT_UP_TO_OPERATIONS = 2e5

@@ -1,5 +1,6 @@
 """The one place where a solution's error is held against `tol`, and a miss becomes a warning."""
 
+import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -28,12 +29,20 @@ class _Miss(NamedTuple):
     cause: str
 
 
+def _rounded_up(error: float) -> float:
+    """Round an error up to one digit, with some room to spare."""
+    unit = 10.0 ** math.floor(math.log10(error))
+    return math.ceil(1.1 * error / unit) * unit
+
+
 class Tolerance:
     """One call's `tol`. As a context, it warns once, at the end, of the worst miss in any thread.
 
     `is_users` says that the call takes `tol` as an argument. `advice` says what the user can do
     about a miss, if not to pass a larger one.
     """
+
+    is_relative = True  # whether `tol` is, where nothing else says
 
     def __init__(self, tol: float, advice: str = "", is_users: bool = False) -> None:
         self.tol, self.advice, self.is_users = tol, advice, is_users
@@ -53,7 +62,7 @@ class Tolerance:
             size = "no bound on its error could be proved"
         advice = "" if miss.error < 0.1 else "it cannot be trusted"
         if self.is_users and miss.goal.startswith("tol"):
-            advice = advice or "a larger tol accepts that"
+            advice = advice or f"a larger tol accepts that, such as tol={_rounded_up(miss.error):g}"
         parts = (f"the result misses {miss.goal}: {size}", miss.cause, self.advice or advice)
         return "; ".join(filter(None, parts))
 
@@ -68,6 +77,11 @@ class Tolerance:
             if not largest_error(error) <= self.tol:
                 self._note(solution, error, f"tol = {self.tol:g}", True)
         return solution.values
+
+    def hold_accepted_by(self, solution: Solution, accepting_tol: Array) -> None:
+        """Hold a solution whose error is given as the smallest `tol` that would accept it."""
+        if not largest_error(accepting_tol) <= self.tol:
+            self._note(solution, accepting_tol, f"tol = {self.tol:g}", self.is_relative)
 
     @np.errstate(all="ignore")
     def hold_absolute(self, solution: Solution, unit: Any = 1.0, keeps_small: Any = False) -> Array:

@@ -38,7 +38,9 @@ from repairable_kernels.simulation.plant.heaps import (
 # The first four are the rates of the kinds of failure: of one active unit or by a shock, seen or
 # hidden. STANDBY is the speed at which a spare ages, and INTERVAL and OFFSET time the proof tests.
 # LIFE and REPAIR each start a (shift, scale, member) for `draw`.
-SINGLE, HIDDEN_SINGLE, SHOCK, HIDDEN_SHOCK, COUNT, NEEDED, STANDBY, INTERVAL, OFFSET, LIFE = range(10)
+SINGLE, HIDDEN_SINGLE, SHOCK, HIDDEN_SHOCK, COUNT, NEEDED, STANDBY, INTERVAL, OFFSET, LIFE = range(
+    10
+)
 KINDS, REPAIR, COLUMNS = 4, LIFE + 3, LIFE + 6
 # In `Layout.laws` this kind is a Weibull of shape 1, for which there are quicker ways.
 EXPONENTIAL = -1
@@ -102,7 +104,9 @@ def new_plant(layout: Layout, point: Floats) -> Plant:
         raise IndexError("a point needs numbers for each component and gate, and the crews")
     needed, units, leaves = np.empty(nodes, np.uint32), 0, 1
     for i in range(nodes):
-        needed[i] = point[i * COLUMNS + NEEDED if i < components else components * (COLUMNS - 1) + i]
+        needed[i] = point[
+            i * COLUMNS + NEEDED if i < components else components * (COLUMNS - 1) + i
+        ]
         units += int(point[i * COLUMNS + COUNT]) if i < components else 0
     while leaves < components:
         leaves *= 2
@@ -292,7 +296,9 @@ def _unit_at_risk(plant: Plant, c: int) -> int:
     active = working if standby == 1.0 else min(working, plant.needed[u64(c)])
     pick = uniform(plant.random) * (active + (working - active) * standby)
     is_active = pick < active or working == active or standby == 0.0
-    steps = min(pick, active - 1) if is_active else min((pick - active) / standby, working - active - 1)
+    steps = (
+        min(pick, active - 1) if is_active else min((pick - active) / standby, working - active - 1)
+    )
     unit = plant.following[_own_list(plant, c, _ACTIVE if is_active else _SPARE)]
     for _ in range(int(steps)):
         unit = plant.following[unit]
@@ -436,7 +442,9 @@ def time_to_return(plant: Plant, unit: int) -> float:
     at = heaps.places[u64(REPAIRS * heaps.room + unit)]
     if at < heaps.sizes[REPAIRS] and heaps.items[u64(REPAIRS * heaps.room + at)] == unit:
         return max(key_of(heaps, REPAIRS, unit) - plant.clock[NOW], 0.0)
-    return max(least_key(heaps, REPAIRS) - plant.clock[NOW], 0.0) + queueing_time(plant) * plant.crews
+    return (
+        max(least_key(heaps, REPAIRS) - plant.clock[NOW], 0.0) + queueing_time(plant) * plant.crews
+    )
 
 
 @helper
@@ -446,7 +454,9 @@ def start_anew(layout: Layout, plant: Plant, origin: float) -> None:
     _move_all(plant, _shared_list(plant, _IN_SHOP), returning)
     _move_all(plant, _shared_list(plant, _ARRIVING), returning)
     for place in range(heaps.sizes[TESTS]):
-        _move_all(plant, _own_list(plant, heaps.items[TESTS * heaps.room + place], _HIDDEN), returning)
+        _move_all(
+            plant, _own_list(plant, heaps.items[TESTS * heaps.room + place], _HIDDEN), returning
+        )
     # Units that wear out draw their lives in their own order, whatever the last run left.
     for unit in range(plant.owner.size if layout.has_wear else 0):
         c = np.int64(plant.owner[unit])

@@ -162,7 +162,11 @@ def _run_batch(
         start_run(seed, run, plant.random)
         start = plan.start + (plan.start_spread and plan.start_spread * uniform(plant.random))
         start_anew(layout, plant, start)
-        i, next_time, end = 0, start + plan.times[0] * batch[UNIT], start + plan.times[last] * batch[UNIT]
+        i, next_time, end = (
+            0,
+            start + plan.times[0] * batch[UNIT],
+            start + plan.times[last] * batch[UNIT],
+        )
         weight, hazard, tilt, banked = 1.0, exponential(plant.random), 0.0, 0.0
         event, was_up, c, unit = _NOTHING, True, -1, -1
         if forces:
@@ -230,7 +234,7 @@ def _run_batch(
 
             if event == _REPAIR_ENDS:
                 finish_repair(layout, plant)
-            elif event == _FAILURE or event == _LIFE_ENDS:
+            elif event in (_FAILURE, _LIFE_ENDS):
                 worn_out, kind = -1, SINGLE
                 if event == _LIFE_ENDS:
                     worn_out = least_item(plant.heaps, LIVES) + 0
@@ -284,7 +288,10 @@ def run(
     `events` are -1 if `stop[0]` or the plan's limit ended it, or if it would never end.
     """
     count = len(batches)
-    if totals.shape != (count, plan.times.size, SCORES) or min(len(importance), events.size) < count:
+    if (
+        totals.shape != (count, plan.times.size, SCORES)
+        or min(len(importance), events.size) < count
+    ):
         raise IndexError("the totals need room for every batch, time and score")
     plant, forcing = new_plant(layout, points[0]), new_forcing(guide)
     for b in range(count):

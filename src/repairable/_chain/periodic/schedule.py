@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from repairable._core.grid import Array, members
+from repairable._core.limits import NoExactMethod, TooLarge
 
 # A cycle may be this many times the shortest period, and so many actions may be followed one by
 # one. Both limits turn what would seem a hang into an error.
@@ -53,7 +54,7 @@ class Schedule:
             return
         before, after = self._counts(np.array([start, end]))
         if (count := np.sum(after - before)) > MOST_EVENTS:
-            raise ValueError(
+            raise TooLarge(
                 f"there are {count:.3g} periodic actions up to the time {end:g}, past the limit "
                 f"of {MOST_EVENTS:,} that are followed one by one"
             )
@@ -84,7 +85,7 @@ class Schedule:
         """Return the common period, and raise an error if there is none."""
         if (period := self.common_period) is None:
             ratios = ", ".join(f"{x:.12g}" for x in np.unique(self.periods / self.periods.min()))
-            raise ValueError(
+            raise NoExactMethod(
                 f"the long run needs a common period, and periods or test intervals in the ratios "
                 f"{ratios} have none within {MOST_IN_A_CYCLE:,} times the shortest: round them, or "
                 "ask for the answer at given times"

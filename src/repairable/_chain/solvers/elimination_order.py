@@ -16,7 +16,7 @@ import repairable_kernels as kernels
 from repairable._chain.graph import Graph, by_row
 from repairable._core import thresholds
 from repairable._core.grid import Array
-from repairable._core.limits import limit, require_memory
+from repairable._core.limits import TooLarge, limit, require_memory
 from repairable._core.threads import off_main_thread
 
 # This is the memory that each entry of the factors takes, with its index.
@@ -86,7 +86,7 @@ class Ordering(NamedTuple):
     operations: float
 
 
-class TooWide(ValueError):
+class TooWide(TooLarge):
     """Elimination would not fit in memory, or in 32-bit indices."""
 
 

@@ -1,9 +1,9 @@
 from . import chains as chains
 from . import long_run as long_run
-from . import one_point as one_point
 from . import over_time as over_time
 from . import plant as plant
-from . import simulation as simulation
+from . import sampling as sampling
+from . import small_plant as small_plant
 from .component import Component as Component
 from .structure import k_out_of as k_out_of
 from .structure import parallel as parallel

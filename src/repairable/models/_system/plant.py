@@ -54,6 +54,8 @@ class Plant:
     durations: dict[tuple[int, str], Array]
     # An instant repair is this many times faster than anything else. Iteration could prove no more.
     instant_speed: float = 2.0**80
+    # Sampling would be quicker than solving a larger chain. It is inf where sampling is ruled out.
+    states_worth_solving: float = np.inf
 
     @property
     def points(self) -> int:
@@ -117,9 +119,9 @@ class Plant:
         place = {c: i for i, c in enumerate(chosen)}
         durations = {(place[c], name): x for (c, name), x in self.durations.items() if c in place}
         components = [self.components[c] for c in chosen]
-        return Plant(
-            components, structure, numbers, int(numbers.count[:, 0].sum()), False, True, durations
-        )
+        units = int(numbers.count[:, 0].sum())
+        part = Plant(components, structure, numbers, units, False, True, durations)
+        return dataclasses.replace(part, states_worth_solving=self.states_worth_solving)
 
     def each_alone(self) -> Iterator[tuple[Array, "Plant"]]:
         """Group the components that have the same chain when alone, to solve them as one sweep.

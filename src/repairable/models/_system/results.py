@@ -1,13 +1,31 @@
 """The results of `System`."""
 
-from typing import Any
+from typing import Any, Self
 
 from repairable._core import plot
 from repairable._core.grid import Array
 from repairable._core.result import Curves, Measure, Result
 
 
-class SystemMeasures(Result):
+class _MaySample(Result):
+    """The base of the results that may come from sampling."""
+
+    __slots__ = ("_is_sampled",)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether any point was sampled. Its `error` is then half a 99% confidence interval."""
+        return getattr(self, "_is_sampled", False)
+
+    def _marked(self, is_sampled: bool) -> Self:
+        self._is_sampled = is_sampled
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return (*super().__reduce__(), (None, {"_is_sampled": self.is_sampled}))
+
+
+class SystemMeasures(_MaySample):
     """What all results of a `System` have.
 
     Attributes
@@ -34,7 +52,8 @@ class SystemSteadyState(SystemMeasures):
     ----------
     error : float or ndarray
         The absolute error of `unavailability`; 0 if that is exact to rounding. It is a bound,
-        but for what an integral over test intervals adds, which is an estimate.
+        but for what an integral over test intervals adds, which is an estimate. If the result
+        `is_sampled`, it is half the width of a 99% confidence interval.
     """
 
     __slots__ = ()
@@ -47,7 +66,8 @@ class SystemTransient(SystemMeasures, Curves):
     Attributes
     ----------
     error : float or ndarray
-        An estimate of the absolute error of `unavailability`.
+        An estimate of the absolute error of `unavailability`. If the result `is_sampled`, it is
+        half the width of a 99% confidence interval.
     """
 
     __slots__ = ()
@@ -68,8 +88,13 @@ class SystemSimulation(SystemMeasures):
     __slots__ = ()
     standard_error: SystemMeasures
 
+    @property
+    def is_sampled(self) -> bool:
+        """True, since a simulation is."""
+        return True
 
-class Importance(Result):
+
+class Importance(_MaySample):
     """How much each component of a `System` matters in the long run.
 
     Attributes

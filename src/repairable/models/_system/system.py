@@ -13,14 +13,15 @@ from repairable._chain import solvers
 from repairable._chain.chain import Chain
 from repairable._chain.periodic.chain import PeriodicChain
 from repairable._core import simulation, thresholds
-from repairable._core.checks import Checker, choice, shape_of, tolerance
+from repairable._core.checks import Checker, choice, shape_of
 from repairable._core.grid import Array, Chunk, evaluate, unwrap
 from repairable._core.model import ONE_POINT, Model
 from repairable._core.result import Measure, Value
 from repairable._core.tolerance import Tolerance
 from repairable.models import _system
 from repairable.models._system.component import Component
-from repairable.models._system.measures import TOL
+from repairable.models._system.measures import DOWN, TOL, UP
+from repairable.models._system.method import Default, Method
 from repairable.models._system.results import (
     Importance,
     SystemMeasures,
@@ -32,6 +33,10 @@ from repairable.models._system.structure import FlatStructure, Structure, flatte
 
 # A sweep is cut into about this many chunks, for the threads, of a size within these limits.
 _CHUNKS, _FEWEST_POINTS, _MOST_POINTS = 8, 256, 4096
+_RELATIVE_TOL, _ABSOLUTE_TOL = Default(TOL), Default(1e-9)
+_SOLVERS = ("talbot", "ode", "euler", "uniformisation")
+# A small chain's mean time has at most this relative error, from rounding.
+_ROUNDING = 4e-13
 _REPAIR_ORDERS = ("fifo", "priority")
 
 
@@ -164,11 +169,14 @@ class System(Model):
         _, crews, repair_order, fail_while_down = self._values
         return self._flat, crews, repair_order == "priority", fail_while_down
 
-    def _of_one_point(self, ends_when_down: bool) -> list[float] | None:
-        """Solve a single small plant's joint chain directly, or else return None."""
-        if self._sweep is not ONE_POINT:
+    def _of_small_plant(self, ends_when_down: bool) -> Any:
+        """Solve a small joint chain directly, giving rows and then the error; or return None."""
+        if self._sweep is ONE_POINT:
+            found = _system.small_plant.of_one_point(self._settings, ends_when_down)
+            return found and [*found, _ROUNDING * found[0] * ends_when_down]
+        if self._invalid is not None or not self.shape:
             return None
-        return _system.one_point.solve(self._settings, ends_when_down)
+        return _system.small_plant.of_sweep(self._settings, self.shape, ends_when_down)
 
     def _over_plants(
         self,
@@ -196,16 +204,25 @@ class System(Model):
             _system.chains.exponential.forget_large()
 
     def steady_state(
-        self, tol: float = 1e-6, fields: Iterable[str] | None = None
+        self,
+        tol: float = _RELATIVE_TOL,
+        fields: Iterable[str] | None = None,
+        method: str = "auto",
+        seed: Any = 0,
     ) -> SystemSteadyState:
         """The long-run measures; with tests, their averages over time.
 
         Parameters
         ----------
         tol : float
-            The relative error allowed in `unavailability`, where the chain must be truncated.
+            The relative error allowed in `unavailability`. With `method="sampling"` it is 1e-2
+            unless given.
         fields : list of str, optional
             The only fields to keep.
+        method : {"auto", "exact", "sampling"}
+            `"auto"` samples where no exact method would meet `tol` in reasonable time.
+        seed : int or numpy.random.SeedSequence
+            The same seed gives the same sampled result, on any number of threads.
 
         Returns
         -------
@@ -215,35 +232,47 @@ class System(Model):
         Raises
         ------
         ValueError
-            If the answer depends on more than the mean of a duration that is not phase-type; or if
-            the test intervals have no common multiple within 20,000 times the shortest.
+            If `method="exact"` and the plant has no exact method.
 
         Warns
         -----
         AccuracyWarning
-            If no chain within the limits meets `tol`.
+            If the result misses `tol`.
         """
-        tol = tol if type(tol) is float and 0.0 < tol < inf else tolerance(tol)
+        how = Method(method, tol, seed)
         # Without a limit on crews, components are solved alone.
-        if self.crews is not None and (measures := self._of_one_point(False)):
-            found_at_once = SystemSteadyState(*measures, 0.0)
-            return found_at_once if fields is None else found_at_once._only(fields)
-        with Tolerance(tol, is_users=True) as held:
-            found = self._over_plants(partial(_system.long_run.steady_state.solve, held), 4)
+        is_joint = self.crews is not None and how.name != "sampling"
+        if is_joint and (found := self._of_small_plant(False)) is not None:
+            result = SystemSteadyState(*found)
+            return result if fields is None else result._only(fields)
+        with Tolerance(how.tol, is_users=True) as held:
+            found = self._over_plants(partial(_system.long_run.steady_state.solve, how, held), 4)
         np.minimum(found[:2], 1.0, out=found[:2])
-        return SystemSteadyState(*map(unwrap, found))._only(fields)
+        return SystemSteadyState(*map(unwrap, found))._only(fields)._marked(how.was_sampled)
 
-    def importance(self) -> Importance:
+    def importance(
+        self, *, method: str = "auto", tol: float = _RELATIVE_TOL, seed: Any = 0
+    ) -> Importance:
         """How much each component matters in the long run.
+
+        Parameters
+        ----------
+        method : {"auto", "exact", "sampling"}
+            `"auto"` samples where no exact method would meet `tol` in reasonable time.
+        tol : float
+            The relative error allowed; if sampled, relative to the largest value of each measure.
+            With `method="sampling"` it is 1e-2 unless given.
+        seed : int or numpy.random.SeedSequence
+            The same seed gives the same sampled result, on any number of threads.
 
         Returns
         -------
         Importance
             Two dicts by name, and a bar chart. A system that is never down has no criticality: NaN.
         """
-        names = self._flat.names
-        with Tolerance(TOL) as held:
-            answer = partial(_system.long_run.steady_state.solve, held, importance=True)
+        names, how = self._flat.names, Method(method, tol, seed)
+        with Tolerance(how.tol, is_users=True) as held:
+            answer = partial(_system.long_run.steady_state.solve, how, held, importance=True)
             found = self._over_plants(answer, 4 + 2 * len(names))
         with np.errstate(invalid="ignore"):
             measures = found[4::2], found[5::2] / found[1]
@@ -252,7 +281,7 @@ class System(Model):
                 {name: unwrap(np.asarray(x)) for name, x in zip(names, values)}
                 for values in measures
             )
-        )
+        )._marked(how.was_sampled)
 
     def gradient(self, field: str) -> dict[str, dict[str, Measure]]:
         """The exact derivative of a steady-state field by each component's rates.
@@ -288,26 +317,34 @@ class System(Model):
             gradient[x.name] = {name: unwrap(found[i, c, ...]) for i, name in enumerate(own)}
         return gradient
 
-    def _over_time(self, timeline: "solvers.Timeline") -> SystemTransient:
-        with timeline:
-            found = self._over_plants(
-                partial(_system.over_time.transient.solve, timeline), 4, timeline.shape
-            )
+    def _over_time(self, t: ArrayLike, how: Method, integrate: bool) -> SystemTransient:
+        solver = how.name if how.name in _SOLVERS else "auto"
+        with solvers.Timeline(t, solver, how.tol, integrate=integrate) as timeline:
+            answer = partial(_system.over_time.transient.solve, how, timeline)
+            found = self._over_plants(answer, 4, timeline.shape)
         most = timeline.t if timeline.integrate else 1.0
         np.minimum(found[:2], most, out=found[:2])
-        return SystemTransient(*map(unwrap, found), timeline.t, self._swept())
+        return SystemTransient(*map(unwrap, found), timeline.t, self._swept())._marked(
+            how.was_sampled
+        )
 
-    def transient(self, t: ArrayLike, method: str = "auto", tol: float = 1e-9) -> SystemTransient:
+    def transient(
+        self, t: ArrayLike, method: str = "auto", tol: float = _ABSOLUTE_TOL, seed: Any = 0
+    ) -> SystemTransient:
         """The measures at times `t`. At the time of a test, they are those just after it.
 
         Parameters
         ----------
         t : array_like
             Times >= 0, in any order and shape.
-        method : {"auto", "talbot", "ode", "euler", "uniformisation"}
-            How to solve over time.
+        method : {"auto", "exact", "sampling", "talbot", "ode", "euler", "uniformisation"}
+            `"auto"` samples where no exact method would meet `tol` in reasonable time. The last
+            four are exact, and name the solver.
         tol : float
-            The absolute error allowed in a probability.
+            The absolute error allowed in a probability. Small ones keep their digits too. With
+            `method="sampling"` it is 1e-2 unless given.
+        seed : int or numpy.random.SeedSequence
+            The same seed gives the same sampled result, on any number of threads.
 
         Returns
         -------
@@ -319,19 +356,25 @@ class System(Model):
         AccuracyWarning
             If the result misses its tolerance.
         """
-        return self._over_time(solvers.Timeline(t, method, tol))
+        return self._over_time(t, Method(method, tol, seed, _SOLVERS), False)
 
-    def cumulative(self, t: ArrayLike, method: str = "auto", tol: float = 1e-9) -> SystemTransient:
+    def cumulative(
+        self, t: ArrayLike, method: str = "auto", tol: float = _ABSOLUTE_TOL, seed: Any = 0
+    ) -> SystemTransient:
         """The integral of each measure from 0 to `t`.
 
         Parameters
         ----------
         t : array_like
             Times >= 0, in any order and shape.
-        method : {"auto", "talbot", "ode", "euler", "uniformisation"}
-            How to solve over time.
+        method : {"auto", "exact", "sampling", "talbot", "ode", "euler", "uniformisation"}
+            `"auto"` samples where no exact method would meet `tol` in reasonable time. The last
+            four are exact, and name the solver.
         tol : float
-            The absolute error allowed in a probability.
+            The absolute error allowed in a probability. Small ones keep their digits too. With
+            `method="sampling"` it is 1e-2 unless given.
+        seed : int or numpy.random.SeedSequence
+            The same seed gives the same sampled result, on any number of threads.
 
         Returns
         -------
@@ -343,21 +386,40 @@ class System(Model):
         AccuracyWarning
             If the result misses its tolerance.
         """
-        return self._over_time(solvers.Timeline(t, method, tol, integrate=True))
+        return self._over_time(t, Method(method, tol, seed, _SOLVERS), True)
 
-    def _survival(self, t: ArrayLike) -> Array:
-        with solvers.Timeline(t) as timeline:
-            return self._over_plants(
-                partial(_system.over_time.reliability.solve, timeline), 2, timeline.shape
-            )
+    def _survival(self, row: int, t: ArrayLike, how: Method, return_error: bool) -> Any:
+        # The solvers take an absolute tolerance, which goes with a relative one in small values.
+        absolute = max(how.tol / _system.over_time.transient.RELATIVE_OVER_ABSOLUTE, 1e-13)
+        timeline = solvers.Timeline(t, tol=absolute)
+        with Tolerance(how.tol, is_users=True) as held, timeline:
+            answer = partial(_system.over_time.reliability.solve, how, timeline, held)
+            found = self._over_plants(answer, 4, timeline.shape)
+        return (unwrap(found[row]), unwrap(found[2 + row])) if return_error else unwrap(found[row])
 
-    def reliability(self, t: ArrayLike) -> Measure:
+    def reliability(
+        self,
+        t: ArrayLike,
+        method: str = "auto",
+        tol: float = _RELATIVE_TOL,
+        seed: Any = 0,
+        return_error: bool = False,
+    ) -> Any:
         """The chance that the system has not gone down by time `t`.
 
         Parameters
         ----------
         t : array_like
             Times >= 0, in any order and shape.
+        method : {"auto", "exact", "sampling"}
+            `"auto"` samples where no exact method would meet `tol` in reasonable time.
+        tol : float
+            The relative error allowed in the unreliability. With `method="sampling"` it is 1e-2
+            unless given.
+        seed : int or numpy.random.SeedSequence
+            The same seed gives the same sampled result, on any number of threads.
+        return_error : bool
+            Whether to return `(result, error)`, with the absolute error of each value.
 
         Returns
         -------
@@ -369,15 +431,31 @@ class System(Model):
         AccuracyWarning
             If the result misses its tolerance.
         """
-        return unwrap(self._survival(t)[0])
+        return self._survival(UP, t, Method(method, tol, seed), return_error)
 
-    def unreliability(self, t: ArrayLike) -> Measure:
+    def unreliability(
+        self,
+        t: ArrayLike,
+        method: str = "auto",
+        tol: float = _RELATIVE_TOL,
+        seed: Any = 0,
+        return_error: bool = False,
+    ) -> Any:
         """1 - `reliability`, computed on its own so that small values keep their digits.
 
         Parameters
         ----------
         t : array_like
             Times >= 0, in any order and shape.
+        method : {"auto", "exact", "sampling"}
+            `"auto"` samples where no exact method would meet `tol` in reasonable time.
+        tol : float
+            The relative error allowed in the unreliability. With `method="sampling"` it is 1e-2
+            unless given.
+        seed : int or numpy.random.SeedSequence
+            The same seed gives the same sampled result, on any number of threads.
+        return_error : bool
+            Whether to return `(result, error)`, with the absolute error of each value.
 
         Returns
         -------
@@ -389,20 +467,44 @@ class System(Model):
         AccuracyWarning
             If the result misses its tolerance.
         """
-        return unwrap(self._survival(t)[1])
+        return self._survival(DOWN, t, Method(method, tol, seed), return_error)
 
-    def mttf(self) -> Measure:
+    def mttf(
+        self,
+        method: str = "auto",
+        tol: float = _RELATIVE_TOL,
+        seed: Any = 0,
+        return_error: bool = False,
+    ) -> Any:
         """The mean time from new until the system first goes down.
+
+        Parameters
+        ----------
+        method : {"auto", "exact", "sampling"}
+            `"auto"` samples where no exact method would meet `tol` in reasonable time.
+        tol : float
+            The relative error allowed. With `method="sampling"` it is 1e-2 unless given.
+        seed : int or numpy.random.SeedSequence
+            The same seed gives the same sampled result, on any number of threads.
+        return_error : bool
+            Whether to return `(result, error)`, with the absolute error of each value.
 
         Returns
         -------
         float or ndarray
-            Of the sweep's shape; good to 1e-6, relative, where the chain must be truncated.
+            Of the sweep's shape.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the result misses `tol`.
         """
-        if time := self._of_one_point(True):
-            return time[0]
-        with Tolerance(TOL) as held:
-            return unwrap(self._over_plants(partial(_system.over_time.mttf.solve, held), 1)[0])
+        how = Method(method, tol, seed)
+        if how.name == "sampling" or (found := self._of_small_plant(True)) is None:
+            with Tolerance(how.tol, is_users=True) as held:
+                answer = partial(_system.over_time.mttf.solve, how, held)
+                found = list(map(unwrap, self._over_plants(answer, 2)))
+        return (found[0], found[1]) if return_error else found[0]
 
     def chain(self) -> Chain | PeriodicChain:
         """The whole Markov chain, for questions of your own.
@@ -452,8 +554,13 @@ class System(Model):
         check = self._checker()
         horizon = check.positive("horizon", horizon)
         check.broadcast()
-        run, columns, work = _system.simulation.prepared(*self._settings)
-        batches = simulation.Runs(runs, seed)
-        totals = batches.totals(run, (*columns, horizon), check, count=3, events=work * horizon)
+        sweep, simulator = _system.plant.Sweep(*self._settings), _system.sampling.simulation
+        batches, events = (
+            simulation.Runs(runs, seed),
+            simulator.events_of_a_run(self._flat.components, horizon),
+        )
+        run, columns = partial(simulator.simulate, sweep), (*sweep.arguments, horizon)
+        totals = batches.totals(run, columns, check, count=3, events=events)
         means, errors = batches.time_averages(totals, horizon)
+        np.minimum(means[:2], 1.0, out=means[:2])
         return SystemSimulation(*map(unwrap, means), SystemMeasures(*map(unwrap, errors)))

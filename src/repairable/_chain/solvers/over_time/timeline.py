@@ -149,6 +149,8 @@ class Timeline(Tolerance):
     As a context manager, it warns on exit if any solution has missed the tolerance.
     """
 
+    is_relative = False
+
     def __init__(
         self,
         t: ArrayLike,

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from repairable._chain.sources.rule import Rule
 from repairable._core.grid import ONLY_POINT, Array
+from repairable._core.limits import NoExactMethod
 from repairable._durations.phase_type import exit_rates
 from repairable.models._system.chains.joint_chain import JointChain, StateLabels
 from repairable.models._system.plant import Plant
@@ -32,10 +33,10 @@ class _Phases:
         if (c, attribute) in plant.durations and not (attribute == "_repair" and plant.instant[c]):
             duration = getattr(plant.components[c], attribute)
             if (phases := duration.phases(*plant.durations[c, attribute])) is None:
-                raise ValueError(
+                raise NoExactMethod(
                     f"component {plant.components[c].name!r}: its {duration.name} is not "
                     "exponential, Erlang or a PhaseType, and this answer depends on more than "
-                    "its mean; simulate(horizon, runs, seed) takes any durations"
+                    "its mean; method='sampling' takes any durations"
                 )
             initial, generator = phases
         self.starts = [(i, p) for i, p in enumerate(initial[0].tolist()) if p > 0]
@@ -55,6 +56,20 @@ def fastest_phase(plant: Plant) -> Array:
         if phases := getattr(plant.components[c], attribute).phases(*columns):
             fastest = np.maximum(fastest, abs(phases[1]).max(axis=(1, 2)))
     return fastest
+
+
+def phases_factor(plant: Plant) -> float:
+    """Bound the factor by which the phases of its durations multiply a plant's states."""
+    lives, repairs = 1.0, [1.0]
+    for (c, attribute), columns in plant.durations.items():
+        phases = getattr(plant.components[c], attribute).phases(*columns)
+        size, count = 1 if phases is None else phases[0].shape[-1], int(plant.counts[c])
+        if attribute == "_life":
+            lives *= min(math.comb(count + size - 1, count), 1e100)
+        else:
+            repairs += [float(size)] * min(count, plant.crews)
+    in_repair = len(repairs) if plant.by_priority else plant.crews
+    return min(lives, 1e100) * min(math.prod(sorted(repairs)[-in_repair:]), 1e100)
 
 
 def _with(items: tuple[Any, ...], i: int, *new: Any) -> tuple[Any, ...]:

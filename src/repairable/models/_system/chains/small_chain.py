@@ -32,6 +32,7 @@ class SmallChain:
     def __init__(self, chain: ExponentialChain, part: "solvers.long_run.Irreducible") -> None:
         elimination, graph = part.eliminator.elimination, chain.graph
         self.ends_when_down, self.structure = chain.key.ends_when_down, elimination.structure
+        self.nanoseconds = float(elimination.entries)  # about, for each point
         self.rounding = 2 * solvers.long_run.rounding_error(part.size)
         active = np.minimum(chain.number, np.array(chain.key.needed)[chain.component])
         is_repair = chain.move == exponential.REPAIR

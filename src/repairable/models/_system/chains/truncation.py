@@ -2,7 +2,8 @@
 
 Truncation keeps the states with at most K failed units, and lumps all others into one lost state.
 In the long run that state returns to the start no sooner than the plant could, so its probability
-bounds the error. Over time it is never left. K rises until the error is small enough.
+bounds the error. Over time it is never left. K rises until the error is small enough,
+unless the first chains show that no affordable one will do.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ import numpy as np
 
 from repairable._core import thresholds
 from repairable._core.grid import Array
-from repairable._core.limits import limit
+from repairable._core.limits import TooLarge, limit
 from repairable._core.solution import Error, Solution, concatenate
 from repairable.models._system.chains.exponential import (
     ChainKey,
@@ -21,8 +22,9 @@ from repairable.models._system.chains.exponential import (
     key_of,
     states_by_level,
 )
+from repairable.models._system.chains.forecast import Forecast
 from repairable.models._system.chains.joint_chain import JointChain
-from repairable.models._system.chains.phase_type import PhaseTypeChain
+from repairable.models._system.chains.phase_type import PhaseTypeChain, phases_factor
 from repairable.models._system.plant import Plant
 
 # A truncated chain stops growing here, where a solve takes about a minute and 8 GiB.
@@ -35,6 +37,12 @@ _MATRIX_ROWS = 1000
 _LANES, _LANES_UP_TO_STATES = 8, 200_000
 # K may rise by more than 1 at a time while the chain grows by no more than this factor.
 _CHEAP_GROWTH = 1.5
+# A state costs so many times the usual if the chain has tests, or phases.
+_COST_WITH_TESTS, _COST_OF_PHASES = 20.0, 30.0
+# A whole chain may have this many times fewer states than its bound.
+_SIZE_OVERSTATED = 4.0
+# A truncated chain with a larger relative error than this is of less use than sampling.
+_USEFUL_ERROR = 1e-2
 
 
 class ChainAnswer(NamedTuple):
@@ -80,8 +88,21 @@ def _solve_in_batches(solve: ChainSolver, plant: Plant, chain: JointChain) -> Ch
     return ChainAnswer(solution, np.concatenate([x.truncation for x in parts], axis=1))
 
 
+def _require_worth_solving(plant: Plant) -> None:
+    """Leave a chain to the sampler, before it is generated, if it would be far too large."""
+    states, cost = whole_size(plant), _COST_WITH_TESTS if len(plant.tested) else 1.0
+    most = _MOST_STATES
+    if plant.durations:
+        states, cost, most = states * phases_factor(plant), _COST_OF_PHASES, limit("rule_states")
+    worth = max(plant.states_worth_solving / cost, thresholds.WHOLE_UP_TO_STATES)
+    if states > min(worth, _SIZE_OVERSTATED * most):
+        raise TooLarge(f"its chain would have up to {states:.2g} states")
+
+
 def solve_whole(plant: Plant, solve: ChainSolver, ends_when_down: bool = False) -> Solution:
     """Solve the chain with all its states. With phase-type durations, each point has its own."""
+    if plant.states_worth_solving < np.inf:
+        _require_worth_solving(plant)
     if not plant.durations:
         chain = exponential_chain(key_of(plant, ends_when_down))
         return _solve_in_batches(solve, plant, chain).with_whole_error()
@@ -90,26 +111,24 @@ def solve_whole(plant: Plant, solve: ChainSolver, ends_when_down: bool = False) 
     return concatenate([x.with_whole_error() for x in answers], axis=1)
 
 
-def _predicted_sizes(key: ChainKey, most_failed: int, size: int) -> Array:
-    """Predict the number of states at each K, up to twice the one that gave a chain this `size`.
-
-    Levels grow no faster than they would if no state were out of reach.
-    """
-    bounds = states_by_level(key, min(2 * most_failed, key.most_failed)).cumsum()
-    bound_now = bounds[min(most_failed, len(bounds) - 1)]
-    return np.pad(bounds, (0, 2 * most_failed), "edge") * size / bound_now
-
-
 def solve_truncated(
-    plant: Plant, solve: ChainSolver, allowance: Allowance, ends_when_down: bool = False
+    plant: Plant,
+    solve: ChainSolver,
+    allowance: Allowance,
+    ends_when_down: bool = False,
+    cost: float = 1.0,
 ) -> Solution:
-    """Solve the joint chain, keeping more failed units each time until the error is allowed."""
+    """Solve the joint chain, keeping more failed units each time until the error is allowed.
+
+    `cost` is the work for each state, as a multiple of that in a long run.
+    """
     key = key_of(plant, ends_when_down)
     if plant.durations or most_states(key) <= thresholds.WHOLE_UP_TO_STATES:
         return solve_whole(plant, solve, ends_when_down)
     bytes_a_state = _BYTES_A_STATE + 2 * len(plant.counts)
     room = min(_MOST_STATES, limit("states"), limit("memory") / bytes_a_state)
-    most_failed = 1
+    quick = min(thresholds.QUICK_TRUNCATION_STATES / cost, plant.states_worth_solving / cost, room)
+    worth, forecast, most_failed = min(plant.states_worth_solving / cost, room), Forecast(key), 1
     while True:
         chain = exponential_chain(key._replace(most_failed=most_failed))
         found = _solve_in_batches(solve, plant, chain)
@@ -120,11 +139,24 @@ def solve_truncated(
         left_for_truncation = np.maximum(allowed - found.solution.method_error, 0.1 * allowed)
         if np.all(found.truncation <= left_for_truncation):
             return found.with_whole_error()
-        sizes = _predicted_sizes(key, most_failed, chain.graph.size)
-        if not sizes[most_failed + 1] <= room:
+        forecast.add(most_failed, chain.graph.size, np.asarray(found.truncation))
+        following = forecast.states(most_failed + 1)
+        # Without sampling, any gain is worth a quick chain.
+        useful = _USEFUL_ERROR * found.solution.values + np.where(allowed < np.inf, 0.0, np.inf)
+        is_of_use = plant.states_worth_solving == np.inf or forecast.needed(useful) <= quick
+        is_quick = following <= (quick if is_of_use else quick / 10)
+        if (
+            not is_quick
+            and not max(following, needed := forecast.needed(left_for_truncation)) <= worth
+        ):
             return found.with_whole_error(
-                f"the chain was cut off at {most_failed} failed units, past which it would have "
-                f"{sizes[most_failed + 1]:.2g} states, and there is room for {room:.2g}"
+                f"the chain was cut off at {most_failed} failed units: it would need about "
+                f"{max(needed, following):.2g} states, and "
+                + (
+                    f"there is room for {room:.2g}"
+                    if max(needed, following) > room
+                    else "sampling is quicker"
+                )
             )
-        cheap = int(np.searchsorted(sizes, min(_CHEAP_GROWTH * chain.graph.size, room), "right"))
-        most_failed = min(max(most_failed + 1, min(cheap - 1, 2 * most_failed)), plant.units)
+        cheap = forecast.most_failed_within(min(_CHEAP_GROWTH * chain.graph.size, room))
+        most_failed = min(max(most_failed + 1, min(cheap, 2 * most_failed)), plant.units)

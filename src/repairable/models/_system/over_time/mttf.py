@@ -6,6 +6,7 @@ integral of the product of their reliabilities, up to a time past which the rest
 
 import math
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,16 +14,21 @@ from repairable._chain import solvers
 from repairable._chain.graph import Graph
 from repairable._core.grid import Array
 from repairable._core.solution import Solution, gather, stack
-from repairable._core.tolerance import Tolerance
+from repairable._core.tolerance import SMALLEST, Tolerance
+from repairable.models import _system
 from repairable.models._system.chains import small_chain
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.proof_tests import periodic_solvers
 from repairable.models._system.chains.truncation import ChainAnswer, solve_truncated, solve_whole
 from repairable.models._system.independent.quadrature import fastest_rate, integrals
-from repairable.models._system.measures import TOL, UP
+from repairable.models._system.measures import UP
+from repairable.models._system.method import Method, Question, largest_by_point
 from repairable.models._system.over_time.series_parts import series_parts, survival
 from repairable.models._system.plant import Plant
 from repairable_kernels.models.system.states import RETURN
+
+if TYPE_CHECKING:
+    from repairable.models._system.sampling.batches import Effort
 
 # The share of a mean time that its integral may leave out.
 _REMAINDER = 1e-10
@@ -33,11 +39,28 @@ _ROUGH_TOL, _USABLE_ERROR, _MARGIN = 1e-2, 0.1, 1.2
 _RELIABILITY_TOL = 2e-9
 
 
-def solve(tolerance: Tolerance, plant: Plant) -> Array:
-    """Give the mean time as one row."""
+def solve(method: Method, held: Tolerance, plant: Plant) -> Array:
+    """Give the mean time and its error, as two rows."""
+
+    def relative_error(found: Solution) -> Array:
+        # Only the structure can show that a mean time is infinite.
+        errors = np.where(found.method_error == np.inf, np.inf, found.relative_error(SMALLEST))
+        return largest_by_point(errors, found.values.shape)
+
+    def sample(point: Plant, effort: "Effort") -> Solution:
+        return _system.sampling.first_failure.solve(
+            point, lambda x: relative_error(x[:, None]).item() / held.tol, effort
+        )
+
+    exact = partial(_exactly, tol=held.tol)
+    question = Question(exact, held.hold_relative, sample, relative_error, relative_error)
+    found = method.answer(question, plant, held)
+    return np.concatenate([found.values, found.error])
+
+
+def _exactly(plant: Plant, tol: float) -> Solution:
     parts = [plant] if len(plant.tested) else series_parts(plant)
-    found = _of_joint_chain(parts[0], TOL) if len(parts) == 1 else _of_series(parts)
-    return tolerance.hold_relative(found)
+    return _of_joint_chain(parts[0], tol) if len(parts) == 1 else _of_series(parts)
 
 
 def _of_joint_chain(plant: Plant, tol: float) -> Solution:

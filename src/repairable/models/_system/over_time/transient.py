@@ -1,13 +1,15 @@
 """A plant's measures at given times from new, and their integrals up to those times."""
 
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from repairable._chain import periodic, solvers
 from repairable._core.grid import Array
 from repairable._core.solution import Solution, gather
-from repairable._core.tolerance import SMALL_VALUE_TOL, Tolerance
+from repairable._core.tolerance import SMALL_VALUE_TOL, SMALLEST, Tolerance
+from repairable.models import _system
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.proof_tests import periodic_solvers, schedules_of
 from repairable.models._system.chains.truncation import ChainAnswer, solve_truncated
@@ -15,29 +17,77 @@ from repairable.models._system.independent.components import combined_curves
 from repairable.models._system.independent.quadrature import integrals, panel_edges
 from repairable.models._system.long_run import lockstep, steady_state
 from repairable.models._system.measures import DOWN, FAILURES, MEASURES, TOL, UP, with_error_row
+from repairable.models._system.method import SAMPLING_TOL, Method, Question, largest_by_point
 from repairable.models._system.plant import Plant
 from repairable_kernels.models.system.states import ANY_FAILURE
 
+if TYPE_CHECKING:
+    from repairable.models._system.sampling.batches import Effort
+
 # While a chain is solved, the chance of being lost follows the measures.
 _LOST = MEASURES
+# A state costs about this many times as much as in the long run.
+_COST_A_STATE = 10.0
+# The default `tol` of 1e-9 goes with a relative error of 1e-6, and a looser one with so much more.
+RELATIVE_OVER_ABSOLUTE = 1e3
 
 
-def solve(timeline: "solvers.Timeline", plant: Plant) -> Array:
+def solve(method: Method, timeline: "solvers.Timeline", plant: Plant) -> Array:
     """Give the three measures and the error, at the timeline's times in their given shape."""
     if timeline.has_limit:
         _require_limit(timeline, plant)
-    if plant.are_independent and len(plant.counts) > 1:
-        found = _of_independent(timeline, plant)
-    else:
-        found = of_joint_chain(timeline, plant)
-    hold_chances(timeline, found)
+
+    def sample(point: Plant, effort: "Effort") -> Solution:
+        def excess(found: Solution, times: Array) -> float:
+            return _accepting_tol(timeline.at(times), found[:, None]).item() / timeline.tol
+
+        sampler = _system.sampling.over_time
+        kind = sampler.Question.TOTALS if timeline.integrate else sampler.Question.AT_TIMES
+        return sampler.solve(point, kind, timeline.times, excess, effort)
+
+    exact, hold = partial(_exactly, timeline), partial(hold_chances, timeline)
+    question = Question(exact, hold, sample, partial(_accepting_tol, timeline), relative_error)
+    found = method.answer(question, plant, timeline)
     values = with_error_row(found)
     if not timeline.integrate:
         values[:2] = np.minimum(values[:2], 1.0)
     if not timeline.has_limit:
         return timeline.as_given(values)
-    with Tolerance(TOL) as tolerance:
-        return with_limit(timeline, values, steady_state.solve(tolerance, plant))
+    with Tolerance(max(TOL, _relative_tol(timeline.tol))) as held:
+        return with_limit(timeline, values, steady_state.solve(method, held, plant))
+
+
+def _exactly(timeline: "solvers.Timeline", plant: Plant) -> Solution:
+    if plant.are_independent and len(plant.counts) > 1:
+        return _of_independent(timeline, plant)
+    return of_joint_chain(timeline, plant)
+
+
+def _relative_tol(tol: float) -> float:
+    """Give the relative error that small values keep in a truncated or sampled answer."""
+    return max(SMALL_VALUE_TOL, min(RELATIVE_OVER_ABSOLUTE * tol, SAMPLING_TOL), tol)
+
+
+def _allowance(timeline: "solvers.Timeline", down: Array, ends_when_down: bool) -> Array:
+    if ends_when_down:  # its `tol` is relative
+        return RELATIVE_OVER_ABSOLUTE * timeline.tol * down
+    absolute = timeline.tol * (timeline.times if timeline.integrate else 1.0)
+    return np.minimum(absolute, _relative_tol(timeline.tol) * down)
+
+
+def relative_error(found: Solution) -> Array:
+    """Give the largest relative error of the chance of being down, at each point."""
+    down = found[DOWN : DOWN + 1]
+    return largest_by_point(down.relative_error(SMALLEST), down.values.shape)
+
+
+@np.errstate(all="ignore")
+def _accepting_tol(timeline: "solvers.Timeline", found: Solution) -> Array:
+    down, relative = found[DOWN : DOWN + 1], relative_error(found)
+    unit = np.where(timeline.times > 0, timeline.times, 1.0) if timeline.integrate else 1.0
+    for_small = np.where(relative > SAMPLING_TOL, relative, relative / RELATIVE_OVER_ABSOLUTE)
+    absolute = largest_by_point(down.method_error / unit, down.values.shape)
+    return np.maximum(absolute, np.where(relative > SMALL_VALUE_TOL, for_small, 0.0))
 
 
 def _require_limit(timeline: "solvers.Timeline", plant: Plant) -> None:
@@ -61,18 +111,19 @@ def hold_chances(timeline: "solvers.Timeline", found: Solution) -> None:
 
 
 def of_joint_chain(
-    timeline: "solvers.Timeline", plant: Plant, ends_when_down: bool = False
+    timeline: "solvers.Timeline",
+    plant: Plant,
+    ends_when_down: bool = False,
 ) -> Solution:
     """Solve at the finite times, on a chain that is large enough for the unavailability."""
-    unit = timeline.times if timeline.integrate else 1.0
 
     def allowance(values: Array) -> Array:
         allowed = np.full(values.shape, np.inf)
-        allowed[DOWN] = np.minimum(timeline.tol * unit, SMALL_VALUE_TOL * values[DOWN])
+        allowed[DOWN] = _allowance(timeline, values[DOWN], ends_when_down)
         return allowed
 
     of_chain = partial(_solve_chain, timeline, ends_when_down=ends_when_down)
-    return solve_truncated(plant, of_chain, allowance, ends_when_down)
+    return solve_truncated(plant, of_chain, allowance, ends_when_down, _COST_A_STATE)
 
 
 def _solve_chain(

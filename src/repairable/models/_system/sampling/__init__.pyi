@@ -1,3 +1,4 @@
+from . import batches as batches
 from . import first_failure as first_failure
 from . import long_run as long_run
 from . import over_time as over_time

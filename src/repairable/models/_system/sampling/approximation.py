@@ -27,6 +27,18 @@ _RELAXATIONS, _RENEWALS = 10.0, 2.0
 _LARGEST_RATIO = 0.7
 
 
+def can_fail(plant: Plant) -> Array:
+    """Mark the components that can fail, at a plant's one point."""
+    found = (plant.numbers.failure_rate + plant.numbers.hidden_failure_rate)[:, 0] > 0
+    for (c, name), (shift, *_) in plant.durations.items():
+        found[c] |= name == "_life" and shift[0] < np.inf
+    return found
+
+
+def can_go_down(plant: Plant) -> bool:
+    return not plant.structure.works(list(~can_fail(plant)))
+
+
 class Shares(NamedTuple):
     """The plant's unavailability, and what each component has to do with it."""
 
@@ -42,7 +54,10 @@ class Approximation:
     def __init__(self, plant: Plant) -> None:
         self.plant, (numbers,) = plant, tables.numbers_of(plant)
         self.standby, self.wears_out = numbers[:, engine.STANDBY], np.zeros(len(numbers), bool)
-        self.rates, self.repair = numbers[:, : engine.KINDS].copy(), 1 / plant.numbers.repair_rate[:, 0]
+        self.rates, self.repair = (
+            numbers[:, : engine.KINDS].copy(),
+            1 / plant.numbers.repair_rate[:, 0],
+        )
         tails, self.never_ends = _EXPONENTIAL_TAIL * self.repair, self.repair == np.inf
         for (c, name), columns in plant.durations.items():
             duration, (shift, scale, member) = getattr(plant.components[c], name), columns[:, 0]
@@ -87,7 +102,9 @@ class Approximation:
         def excess(log_wait: float) -> float:
             wait = scale * np.exp(log_wait)
             busy, length = self._queue(wait)
-            return min(busy, 1.0) ** (np.sqrt(2 * crews + 2) - 1) * length / crews / wait - (1 - busy)
+            return min(busy, 1.0) ** (np.sqrt(2 * crews + 2) - 1) * length / crews / wait - (
+                1 - busy
+            )
 
         low, high = -30.0, np.log(2.0 * self.plant.units * self.repair.max() / scale)
         if not excess(low) > 0 > excess(high):
@@ -133,9 +150,15 @@ class Approximation:
         return float(self.downtimes[self.rates > 0].max())
 
     @property
+    def can_go_down(self) -> bool:
+        return can_go_down(self.plant)
+
+    @property
     def can_stay_down(self) -> bool:
         """Whether the plant can be down for any time, which instant repairs may prevent."""
-        return not self.plant.structure.works(list(~((self.rates > 0) & (self.downtimes > 0)).any(axis=1)))
+        return not self.plant.structure.works(
+            list(~((self.rates > 0) & (self.downtimes > 0)).any(axis=1))
+        )
 
     @property
     def can_be_forced(self) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from repairable._core.grid import Array
+from repairable._core.limits import TooLarge
 from repairable._core.solution import ErrorKind, Solution
 from repairable._core.threads import checkpoint, for_each
 from repairable.models._system.plant import Plant
@@ -23,7 +24,14 @@ from repairable_kernels.simulation.plant.runs import Plan
 
 _NO_INDICES, _NO_NUMBERS = read_only(np.empty(0, np.uint32)), read_only(np.empty(0))
 NO_GUIDE = Guide(
-    _NO_INDICES, _NO_INDICES, _NO_INDICES, _NO_INDICES, _NO_NUMBERS.reshape(0, 5), _NO_NUMBERS, 0.0, 0.0
+    _NO_INDICES,
+    _NO_INDICES,
+    _NO_INDICES,
+    _NO_INDICES,
+    _NO_NUMBERS.reshape(0, 5),
+    _NO_NUMBERS,
+    0.0,
+    0.0,
 )
 _CONFIDENCE = 0.99
 # Many batches steady the interval's width, but a few must do where one run is long.
@@ -43,7 +51,9 @@ _SKEW_ALLOWANCE = 4.0
 
 def plan_of(times: Array, **settings: float | bool) -> Plan:
     """Plan plain runs from time 0, apart from the given `settings`."""
-    plain = Plan(read_only(np.asarray(times, float)), 0.0, 0.0, False, False, True, False, 0.0, 0.0, math.inf)
+    plain = Plan(
+        read_only(np.asarray(times, float)), 0.0, 0.0, False, False, True, False, 0.0, 0.0, math.inf
+    )
     return plain._replace(**{name: type(getattr(plain, name))(x) for name, x in settings.items()})
 
 
@@ -137,7 +147,9 @@ class _Sample:
 
         estimates = experiment.estimate(Means(means(self.scores), means(self.importance)))
         values, others = estimates[0], estimates[1:] / estimates[0]
-        spread = np.nan_to_num(others.std(axis=0) * np.sqrt(self.batches - 1), nan=np.inf, posinf=np.inf)
+        spread = np.nan_to_num(
+            others.std(axis=0) * np.sqrt(self.batches - 1), nan=np.inf, posinf=np.inf
+        )
         quantile = special.stdtrit(self.batches - 1, (1 + _CONFIDENCE) / 2)
         error = values * (quantile * spread + _SKEW_ALLOWANCE * spread**2)
         is_constant = (values == 0) | (spread < 1e-12)
@@ -155,7 +167,7 @@ def sample(
 ) -> Solution:
     """Sample one point until `excess`, its error over what is allowed, is at most 1."""
     if (least := _FEWEST_BATCHES * experiment.events) > max(effort.most, 100 * FIRST_EVENTS):
-        raise ValueError(
+        raise TooLarge(
             f"sampling this would take at least {least:.1e} events a point, past the limit of "
             f'{effort.most:.0e}; method="sampling" allows 1e12, and a shorter time takes fewer'
         )

@@ -14,7 +14,7 @@ from repairable._core.grid import Array
 from repairable._core.solution import ErrorKind, Solution
 from repairable.models._system.plant import Plant
 from repairable.models._system.sampling import regeneration
-from repairable.models._system.sampling.approximation import Approximation
+from repairable.models._system.sampling.approximation import Approximation, can_go_down
 from repairable.models._system.sampling.batches import (
     NO_GUIDE,
     Effort,
@@ -35,6 +35,8 @@ _SMALL_SHARE = 2e-3
 
 def solve(plant: Plant, excess: Callable[[Solution], float], effort: Effort) -> Solution:
     """Sample one point's mean time, as one row."""
+    if not can_go_down(plant):
+        return Solution(np.array([np.inf]))
     return sample_with(Approximation(plant), lambda x: sample(plant, x, excess, effort))
 
 
@@ -61,7 +63,9 @@ def sample_with(rough: Approximation, run: Callable[[Experiment], Solution]) -> 
         return means.scores[:, :, runs.TIME_UP] / means.scores[:, :, runs.FAILURES]
 
     try:
-        return _unbounded_if_infinite(run(Experiment(kind.plan, kind.guide, kind.events, estimate, 0.0)))
+        return _unbounded_if_infinite(
+            run(Experiment(kind.plan, kind.guide, kind.events, estimate, 0.0))
+        )
     except Unfinished:
         return run(_by_constant_rate(rough, start_up))
 
@@ -78,7 +82,9 @@ def _by_constant_rate(rough: Approximation, start_up: float) -> Experiment:
     is_forced = len(kind.guide.operands) > 0
 
     def estimate(means: Means) -> Array:
-        (early, late), (before, during) = (means.scores[..., x].T for x in (runs.FAILURES, runs.TIME_UP))
+        (early, late), (before, during) = (
+            means.scores[..., x].T for x in (runs.FAILURES, runs.TIME_UP)
+        )
         if is_forced:  # the times up are then known better from the chances than from the weights
             before = start_up * (1 - early / 2)
             during = (length - start_up) * late / -np.log1p(-np.minimum(late / (1 - early), 1.0))

@@ -12,7 +12,7 @@ from repairable._core.solution import Solution
 from repairable.models._system.measures import FAILURES, MEASURES
 from repairable.models._system.plant import Plant
 from repairable.models._system.sampling import regeneration
-from repairable.models._system.sampling.approximation import Approximation
+from repairable.models._system.sampling.approximation import Approximation, can_fail
 from repairable.models._system.sampling.batches import (
     FIRST_EVENTS,
     NO_GUIDE,
@@ -37,6 +37,10 @@ def solve(
     plant: Plant, excess: Callable[[Solution], float], effort: Effort, importance: bool = False
 ) -> Solution:
     """Sample one point's measures, and if asked the rows of importance."""
+    if not can_fail(plant).any():
+        ones = np.ones((len(plant.counts), 1))
+        critical = plant.structure.chances(ones, 0 * ones).critical if importance else ones[:0]
+        return Solution(np.r_[1.0, 0.0, 0.0, np.c_[critical, 0 * critical].ravel()])
     rough = Approximation(plant)
     return sample_with(rough, lambda x: sample(plant, x, excess, effort), importance)
 
@@ -59,7 +63,9 @@ def _in_windows(rough: Approximation, importance: bool, stretch: float) -> Exper
     affordable = _FIRST_RUN_EVENTS / (2 * rough.failure_rate * regeneration.WINDOW)
     start_up = rough.memory + min(rough.settling_times.max(), affordable)
     length = regeneration.WINDOW * start_up * stretch
-    start_up = max(start_up, min(rough.memory + rough.settling_times.max(), length / 4), length / 20)
+    start_up = max(
+        start_up, min(rough.memory + rough.settling_times.max(), length / 4), length / 20
+    )
     found = regeneration.windows(rough, start_up, length, False)
     if len(found.guide.operands) and rough.forgets_its_past:
         return _experiment(rough, found, importance)
@@ -89,5 +95,8 @@ def _experiment(rough: Approximation, kind: regeneration.Runs, importance: bool)
         return errors
 
     one_event = np.full(MEASURES + 2 * len(rough.rates) * importance, rough.longest_downtime)
-    one_event[:FAILURES], one_event[FAILURES] = rough.longest_downtime * rough.can_stay_down, 1.0
+    one_event[:FAILURES], one_event[FAILURES] = (
+        rough.longest_downtime * rough.can_stay_down,
+        rough.can_go_down,
+    )
     return Experiment(plan, kind.guide, kind.events, estimate, one_event / scored, bias, importance)

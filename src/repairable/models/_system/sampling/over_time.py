@@ -14,10 +14,10 @@ import numpy as np
 
 from repairable._core.grid import Array, members
 from repairable._core.solution import Solution, gather
-from repairable.models._system.measures import MEASURES
+from repairable.models._system.measures import MEASURES, UP
 from repairable.models._system.plant import Plant
 from repairable.models._system.sampling import first_failure, long_run, regeneration
-from repairable.models._system.sampling.approximation import Approximation
+from repairable.models._system.sampling.approximation import Approximation, can_go_down
 from repairable.models._system.sampling.batches import (
     NO_GUIDE,
     Effort,
@@ -48,8 +48,14 @@ class Question(Enum):
     SURVIVAL = "the chances of not having gone down, and of having"
 
 
-def solve(plant: Plant, question: Question, times: Array, excess: Excess, effort: Effort) -> Solution:
+def solve(
+    plant: Plant, question: Question, times: Array, excess: Excess, effort: Effort
+) -> Solution:
     """Sample one point at increasing, finite `times`, as (rows, times)."""
+    if not can_go_down(plant) or not len(times):
+        values = np.zeros((2 if question is Question.SURVIVAL else MEASURES, len(times)))
+        values[UP] = times if question is Question.TOTALS else 1.0
+        return Solution(values)
     rough, is_instant = Approximation(plant), question is Question.AT_TIMES
     far_from = rough.memory * (1 if is_instant else _FAR) if rough.forgets_its_past else math.inf
     is_far = times > far_from
@@ -105,7 +111,9 @@ def _directly(rough: Approximation, question: Question, times: Array, run: _Run)
         if is_instant:
             up, down, rate = np.moveaxis(means.scores[:, at, runs.IS_UP :], -1, 0)
             if has_wear:
-                before, after = totals[:, np.searchsorted(stops, nearby), runs.WEAR_FAILURES].swapaxes(0, 1)
+                before, after = totals[
+                    :, np.searchsorted(stops, nearby), runs.WEAR_FAILURES
+                ].swapaxes(0, 1)
                 rate = rate + np.where(own > 0, (after - before) / (2 * _NEARBY * own), 0.0)
             return np.stack([(1 - down).clip(0) if is_forced else up, down, rate], axis=1)
         up, down, failures = np.moveaxis(totals[..., : runs.FAILURES + 1], -1, 0)
@@ -139,7 +147,11 @@ def _from_long_run(rough: Approximation, question: Question, times: Array, run: 
             return own * lengths + values[[1, 1, 2]] * start_share
 
         longer = experiment.lengthened
-        one_event = times / rough.memory if question is Question.SURVIVAL else at_times(np.asarray(experiment.one_event))
+        one_event = (
+            times / rough.memory
+            if question is Question.SURVIVAL
+            else at_times(np.asarray(experiment.one_event))
+        )
         return experiment._replace(
             estimate=lambda means: at_times(experiment.estimate(means)),
             one_event=one_event,

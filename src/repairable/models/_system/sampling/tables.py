@@ -13,7 +13,10 @@ _DURATIONS = ("_life", "_repair")
 
 def layout_of(plant: Plant) -> engine.Layout:
     """Give the distributions, the gates and the rules."""
-    laws, tables = np.tile([engine.EXPONENTIAL, 0, 1], (2 * len(plant.counts), 1)), [np.ones((1, 1))]
+    laws, tables = (
+        np.tile([engine.EXPONENTIAL, 0, 1], (2 * len(plant.counts), 1)),
+        [np.ones((1, 1))],
+    )
     rows = 1
     for c, name in plant.durations:
         kind, table = sampling.sampler(getattr(plant.components[c], name))
