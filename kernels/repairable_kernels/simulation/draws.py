@@ -11,9 +11,9 @@ from repairable_kernels.runtime.jit import Floats, Floats2, Words, helper, inlin
 FIXED, GAMMA, WEIBULL, LOGNORMAL, UNIFORM, PHASES, QUANTILES = range(7)
 # A QUANTILES row holds log durations at evenly spaced log odds from -ODDS_RANGE to ODDS_RANGE.
 ODDS_RANGE = 22.0
-# A tilted time is drawn about as if its density were multiplied by this power of it. A lognormal
-# is shifted by at most so many standard deviations.
-_TILTED_MOMENT, _LONGEST_SHIFT = 2.5, 6.0
+# A tilted lognormal is shifted by at most so many standard deviations, and a tilted phase-type time
+# has so many of its first choices evened out.
+_LONGEST_SHIFT, _TILTED_CHOICES = 8.0, 3
 
 
 class Sampler(NamedTuple):
@@ -96,32 +96,36 @@ def _gamma(state: Words, shape: float) -> float:
 
 
 @helper
-def draw_tilted(state: Words, sampler: Sampler, member: float, tilt: float) -> tuple[float, float]:
-    """Draw a member of a family, with the chance `tilt` from a distribution of longer times.
+def draw_tilted(
+    state: Words, sampler: Sampler, member: float, tilt: tuple[float, float]
+) -> tuple[float, float]:
+    """Draw a member of a family, perhaps from longer times. Return it and its likelihood ratio.
 
-    Returns the time and its likelihood ratio. A rare event needs long repairs, and if their tail is
-    heavy it mostly comes from those that plain draws would hardly ever show.
+    `tilt` is the chance of that, and about the power of the time by which the density is then
+    multiplied. A rare event needs long repairs, which plain draws would hardly ever show.
     """
-    kind, row = sampler.kind, sampler.data[int(member)]
-    if not tilt or kind in (FIXED, UNIFORM, PHASES):
-        return draw(state, sampler, 0.0, 1.0, member), 1.0
-    is_tilted = uniform(state) < tilt
+    kind, row, (chance, moment) = sampler.kind, sampler.data[int(member)], tilt
+    if kind == PHASES:
+        return _phases(state, row, chance)
+    if not chance or kind in (FIXED, UNIFORM):
+        return _standard(state, kind, row), 1.0
+    is_tilted = uniform(state) < chance
     if kind == LOGNORMAL:
-        shift = min(max(_TILTED_MOMENT * row[0], 1.0), _LONGEST_SHIFT)
+        shift = min(max(moment * row[0], 1.0), _LONGEST_SHIFT)
         z = _normal(state) + shift * is_tilted
         x, log_odds = math.exp(row[0] * z), shift * (z - 0.5 * shift)
     elif kind == GAMMA:
-        stretch = 1.0 + _TILTED_MOMENT / row[0]
+        stretch = 1.0 + moment / row[0]
         x = _gamma(state, row[0]) * (stretch if is_tilted else 1.0)
         log_odds = x * (1.0 - 1.0 / stretch) - row[0] * math.log(stretch)
     else:
         # The others are functions of an exponential hazard, whose mean is stretched.
         power = 1.0 / row[0] if kind == WEIBULL else 1.0
-        stretch = 1.0 + _TILTED_MOMENT * power
+        stretch = 1.0 + moment * power
         hazard = exponential(state) * (stretch if is_tilted else 1.0)
         log_odds = hazard * (1.0 - 1.0 / stretch) - math.log(stretch)
         x = _quantile(row, math.log(math.expm1(hazard))) if kind == QUANTILES else hazard**power
-    return x, 1.0 / (1.0 - tilt + tilt * math.exp(log_odds))
+    return x, 1.0 / (1.0 - chance + chance * math.exp(log_odds))
 
 
 @inline
@@ -132,27 +136,47 @@ def _quantile(row: Floats, log_odds: float) -> float:
 
 
 @helper
+def _phases(state: Words, row: Floats, tilt: float) -> tuple[float, float]:
+    """Draw a phase-type time and its likelihood ratio. With the chance `tilt`, a choice is even."""
+    size = phase = int(row[0])
+    time, ratio, tilted = 0.0, 1.0, _TILTED_CHOICES if tilt else 0
+    while True:
+        pick, first, options, before = uniform(state), 1 + size * (phase + 1), 0, 0.0
+        for j in range(size + 1 if tilted else 0):
+            reached = row[first + j] if j < size else 1.0
+            options, before = options + (reached > before + 1e-15), reached
+        even, before = tilt / options if options > 1 else 0.0, 0.0
+        for phase in range(size + 1):
+            reached = row[first + phase] if phase < size else 1.0
+            own, before = reached - before, reached
+            chance = own + (even - tilt * own if even and own > 1e-15 else 0.0)
+            pick -= chance
+            if pick <= 0.0:
+                ratio *= own / chance
+                break
+        if phase == size:
+            return time, ratio
+        time, tilted = time + exponential(state) / row[1 + phase], tilted - (options > 1)
+
+
+@helper
+def _standard(state: Words, kind: int, row: Floats) -> float:
+    """Draw from any family but PHASES."""
+    if kind == GAMMA:
+        return _gamma(state, row[0])
+    if kind == WEIBULL:
+        return exponential(state) if row[0] == 1.0 else exponential(state) ** (1.0 / row[0])
+    if kind == LOGNORMAL:
+        return math.exp(row[0] * _normal(state))
+    if kind == QUANTILES:
+        u = uniform(state)
+        return _quantile(row, math.log(u / (1.0 - u)))
+    return uniform(state) if kind == UNIFORM else 0.0
+
+
+@helper
 def draw(state: Words, sampler: Sampler, shift: float, scale: float, member: float) -> float:
     """Draw `shift` + `scale` * X, where X is a `member` of the sampler's family, or 0 if FIXED."""
-    kind, row, x = sampler.kind, sampler.data[int(member)], 0.0
-    if kind == GAMMA:
-        x = _gamma(state, row[0])
-    elif kind == WEIBULL:
-        x = exponential(state) if row[0] == 1.0 else exponential(state) ** (1.0 / row[0])
-    elif kind == LOGNORMAL:
-        x = math.exp(row[0] * _normal(state))
-    elif kind == UNIFORM:
-        x = uniform(state)
-    elif kind == PHASES:
-        size = phase = int(row[0])
-        while True:
-            pick, chances, phase = uniform(state), 1 + size * (phase + 1), 0
-            while phase < size and pick > row[chances + phase]:
-                phase += 1
-            if phase == size:
-                break
-            x += exponential(state) / row[1 + phase]
-    elif kind == QUANTILES:
-        u = uniform(state)
-        x = _quantile(row, math.log(u / (1.0 - u)))
+    kind, row = sampler.kind, sampler.data[int(member)]
+    x = _phases(state, row, 0.0)[0] if kind == PHASES else _standard(state, kind, row)
     return shift + scale * x

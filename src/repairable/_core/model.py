@@ -45,7 +45,9 @@ class Model:
         """Store the checked parameters, in the order of their annotations."""
         self._values = values
         sweep = _Sweep(check.shape, check.invalid, "raise" if check.raises else "nan")
-        self._sweep = ONE_POINT if check.raises and not sweep.shape else sweep
+        self._sweep = (
+            ONE_POINT if check.raises and not sweep.shape and check.invalid is None else sweep
+        )
 
     @property
     def shape(self) -> Shape:

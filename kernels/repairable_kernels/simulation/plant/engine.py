@@ -57,13 +57,17 @@ NOW, ORIGIN, EXPOSURE, BACKLOG, BUSY_UNTIL, _TICKET = range(6)
 _TICKETS = 2.0**34
 # Times that agree to this share are one: 3 * 0.1 is 0.3.
 SAME_TIME = 1e-12
+# How a repair time is drawn from longer ones, as `draw_tilted` takes it.
+Tilt = tuple[float, float]
+NO_TILT = (0.0, 0.0)
 
 
 class Layout(NamedTuple):
     """What all points share: the distributions, the gates, and the rules of the plant.
 
     `laws` has a row (kind, first row of `data`, width) for each component's life and repair. Nodes
-    are the components and then the gates. Node i feeds `parents[parent_start[i]:parent_start[i + 1]]`.
+    are the components and then the gates. The gates that node i feeds are in `parents`, from
+    `parent_start[i]` on.
     """
 
     laws: Table
@@ -251,7 +255,7 @@ def pick_failure(plant: Plant, pick: float) -> tuple[int, int]:
 
 @helper
 def _draw(
-    laws: Table, data: Floats2, point: Floats, random: Words, c: int, which: int, tilt: float
+    laws: Table, data: Floats2, point: Floats, random: Words, c: int, which: int, tilt: Tilt
 ) -> tuple[float, float]:
     kind, first, width = laws[2 * c + (which == REPAIR)]
     shift, scale, member = point[c * COLUMNS + which : c * COLUMNS + which + 3]
@@ -261,9 +265,9 @@ def _draw(
 
 
 @inline
-def draw_repair(layout: Layout, plant: Plant, c: int, tilt: float) -> tuple[float, float]:
-    """Draw a repair time, with the chance `tilt` from a longer one; and its likelihood ratio."""
-    if layout.laws[u64(2 * c + 1), 0] == EXPONENTIAL and not tilt:
+def draw_repair(layout: Layout, plant: Plant, c: int, tilt: Tilt) -> tuple[float, float]:
+    """Draw a repair time, perhaps from longer ones, and give its likelihood ratio."""
+    if layout.laws[u64(2 * c + 1), 0] == EXPONENTIAL and not tilt[0]:
         time = number(plant, c, REPAIR + 1) * exponential(plant.random)
         return number(plant, c, REPAIR) + time, 1.0
     return _draw(layout.laws, layout.data, plant.point, plant.random, c, REPAIR, tilt)
@@ -279,7 +283,7 @@ def renew_next(layout: Layout, plant: Plant) -> int:
     c = np.int64(plant.owner[unit])
     working, place = plant.working[u64(c)] + 0, _ACTIVE
     if wears_out(layout, c):
-        life, _ = _draw(layout.laws, layout.data, plant.point, plant.random, c, LIFE, 0.0)
+        life, _ = _draw(layout.laws, layout.data, plant.point, plant.random, c, LIFE, NO_TILT)
         if working >= plant.needed[u64(c)] and number(plant, c, STANDBY) != 1.0:
             plant.work[unit], plant.rank[unit], place = life, plant.clock[EXPOSURE], _SPARE
             life = life / number(plant, c, STANDBY) if number(plant, c, STANDBY) else np.inf
@@ -381,7 +385,7 @@ def _wait_for_crew(plant: Plant, unit: int) -> None:
 
 
 @inline
-def assign_crews(layout: Layout, plant: Plant, tilt: float) -> float:
+def assign_crews(layout: Layout, plant: Plant, tilt: Tilt) -> float:
     """Queue the units that have just failed or been found, and give work to the crews.
 
     The first repair time is tilted, and its likelihood ratio is returned. Under priority a unit
@@ -392,7 +396,7 @@ def assign_crews(layout: Layout, plant: Plant, tilt: float) -> float:
         unit = plant.following[arriving]
         _move(plant, unit, _shared_list(plant, _IN_SHOP))
         plant.work[unit], own_ratio = draw_repair(layout, plant, np.int64(plant.owner[unit]), tilt)
-        ratio, tilt, clock[_TICKET] = ratio * own_ratio, 0.0, clock[_TICKET] + 1.0
+        ratio, tilt, clock[_TICKET] = ratio * own_ratio, NO_TILT, clock[_TICKET] + 1.0
         plant.rank[unit] = clock[_TICKET] + _TICKETS * plant.owner[unit] * layout.by_priority
         _wait_for_crew(plant, unit)
     while heaps.sizes[WAITING]:

@@ -4,13 +4,15 @@ Failures come at their own rates, and on top of those at a forced rate. A run's 
 likelihood ratio, so any forced rate gives the right mean; a good one gives a small variance.
 
 The guide is the sum over the cut sets of the chance that the rest of each fails soon. It is kept in
-an arithmetic circuit, beside its `growth`: what one more failure would add to it. The forced rate is
-that growth, over all that the run can still be expected to earn. So it is about one failure for the
-time that a critical unit stays down, and about one for a whole run otherwise.
+an arithmetic circuit, beside its `growth`, which is what one more failure would add to it. The
+forced rate is that growth, over all that the run can still be expected to earn. So it gives the
+failures that are missing in the time that a critical unit stays down, and otherwise one in a run.
 
-Three things keep a large weight from hiding its variance. No failure is ever made rarer. Forcing
-slackens as the weight grows. And a share of the forced failures ignores the guide, since a unit that
-is in no likely cut set can still matter by holding a crew.
+Four things keep a large weight from hiding its variance. No failure is ever made rarer. Forcing
+slackens as the weight grows. A share of the forced failures ignores the guide, since a unit that is
+in no likely cut set can still matter by holding a crew. And every other run is gentle: it forces
+one failure at a time, so that repairs may end between them. The two kinds of run are weighted by
+the balance heuristic of multiple importance sampling (Veach and Guibas, SIGGRAPH 1995).
 """
 
 from typing import NamedTuple
@@ -34,8 +36,8 @@ from repairable_kernels.simulation.plant.engine import (
     NOW,
     SHOCK,
     Plant,
+    Tilt,
     queueing_time,
-    rate_of,
     time_to_return,
 )
 
@@ -43,15 +45,18 @@ from repairable_kernels.simulation.plant.engine import (
 _WATCH_FROM_GAIN, _MOST_WATCHED = 1.5, 16
 # What follows the watched failures is worth about this multiple of the guide that they leave.
 _LATER_WORTH = 2.0
-# This share of the forced failures has a repair time from the long tail.
-_TILT = 0.3
+# A gentle run forces at most this many failures in the time that a critical unit stays down.
+_GENTLE_FAILURES = 1.2
+# The chance of tilting a repair time is this for each failure that is missing, up to the second.
+# Its density is multiplied by at least the given power of it.
+_TILT_A_FAILURE, _MOST_TILT, _LEAST_MOMENT = 0.15, 0.7, 2.0
 
 
 class Guide(NamedTuple):
     """What forcing knows of a plant. It forces nothing if the circuit is empty.
 
-    The circuit's nodes are the components, and then sums and products of two earlier nodes, of which
-    the last is the guide. Component c reaches the nodes `cone[cone_start[c]:cone_start[c + 1]]`.
+    The circuit's nodes are the components, and then sums and products of two earlier nodes, of
+    which the last is the guide. Component c reaches those in `cone`, from `cone_start[c]` on.
     """
 
     operands: FixedIndices  # the two of each node, then whether it is a product
@@ -144,8 +149,31 @@ def growth_of(forcing: Forcing) -> float:
 
 
 @inline
+def _failures_missing(forcing: Forcing) -> float:
+    """Estimate how many more failures would take the plant down."""
+    missing = growth_of(forcing) / forcing.chance[u64(forcing.chance.size - 1)]
+    return missing if 1.0 < missing < np.inf else 1.0
+
+
+@inline
+def gentle_share(forcing: Forcing, share_of_prospects: float) -> float:
+    """Return the share of the forced rate that a gentle run keeps."""
+    return min(_GENTLE_FAILURES / (_failures_missing(forcing) * share_of_prospects), 1.0)
+
+
+@inline
+def tilt_for(forcing: Forcing, plant: Plant, forced_share: float) -> Tilt:
+    """Choose the tilt of the repair after a failure, of whose rate so large a share is forced."""
+    missing = _failures_missing(forcing)
+    chance = min(_TILT_A_FAILURE * missing, _MOST_TILT) * forced_share
+    return chance, max(missing / min(plant.crews, missing), _LEAST_MOMENT)
+
+
+@inline
 def _unguided_share(guide: Guide, forcing: Forcing) -> float:
-    return guide.unguided_share if 0.0 < growth_of(forcing) < np.inf else 1.0
+    """Return the share of the forced failures that ignore the guide. It is spread over a climb."""
+    share = guide.unguided_share * min(2.0 / _failures_missing(forcing), 1.0)
+    return share if 0.0 < growth_of(forcing) < np.inf else 1.0
 
 
 @inline
@@ -176,10 +204,8 @@ def pick_forced(guide: Guide, forcing: Forcing, plant: Plant) -> tuple[int, int]
 
 
 @inline
-def weigh(
-    guide: Guide, forcing: Forcing, plant: Plant, c: int, kind: int, forced_rate: float
-) -> tuple[float, float]:
-    """Return a failure's likelihood ratio, and the chance with which to tilt its repair time."""
+def chance_of_forcing(guide: Guide, forcing: Forcing, plant: Plant, c: int, kind: int) -> float:
+    """Return the chance that `pick_forced` chooses this failure."""
     chance, slope = forcing.chance, forcing.slope
     first, end = guide.cone_start[u64(c)], guide.cone_start[u64(c + 1)]
     slope[u64(c)] = 1.0
@@ -195,6 +221,4 @@ def weigh(
     picked = share * (guide.unguided[place + u64(1)] - guide.unguided[place])
     if share < 1.0:
         picked += (1.0 - share) * growth / growth_of(forcing)
-    own = rate_of(plant, c, kind, plant.working[u64(c)])
-    ratio = own / (own + forced_rate * picked) if own else 0.0
-    return ratio, _TILT * (1.0 - ratio)
+    return picked

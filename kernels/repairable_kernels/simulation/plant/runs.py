@@ -29,6 +29,7 @@ from repairable_kernels.simulation.plant.engine import (
     EXPOSURE,
     KINDS,
     LIVES,
+    NO_TILT,
     NOW,
     ORIGIN,
     REPAIRS,
@@ -55,12 +56,14 @@ from repairable_kernels.simulation.plant.engine import (
 from repairable_kernels.simulation.plant.forcing import (
     Forcing,
     Guide,
+    chance_of_forcing,
+    gentle_share,
     growth_of,
     new_forcing,
     pick_forced,
     prospects,
+    tilt_for,
     update,
-    weigh,
 )
 from repairable_kernels.simulation.plant.heaps import least_item, least_key
 
@@ -142,6 +145,13 @@ def _next_timed_event(plant: Plant, is_exposed: bool, same_time: float) -> tuple
     return event, max(wait, 0.0)
 
 
+@inline
+def _with_odds(weight: float, odds: float, factor: float) -> tuple[float, float]:
+    """Update a run's weight and odds, after a step that is `factor` times likelier to the other."""
+    following = min(odds * factor, 1e150)
+    return weight * (1.0 + odds) / (1.0 + following), following
+
+
 @helper
 def _run_batch(
     layout: Layout,
@@ -167,7 +177,10 @@ def _run_batch(
             start + plan.times[0] * batch[UNIT],
             start + plan.times[last] * batch[UNIT],
         )
-        weight, hazard, tilt, banked = 1.0, exponential(plant.random), 0.0, 0.0
+        # `weight` is the likelihood ratio against the even mixture of bold and gentle runs, and
+        # `odds` are those that the run so far is of the other kind than it is.
+        weight, odds, is_gentle, banked = 1.0, 1.0, run % 2 == 1, 0.0
+        hazard, tilt = exponential(plant.random), NO_TILT
         event, was_up, c, unit = _NOTHING, True, -1, -1
         if forces:
             forcing.watched[0] = 0
@@ -179,7 +192,7 @@ def _run_batch(
                     update(guide, forcing, plant, c, unit)
                 c, unit = renew_next(layout, plant), -1
             weight *= assign_crews(layout, plant, tilt)
-            up, is_new, tilt = is_up(plant), is_as_new(plant), 0.0
+            up, is_new, tilt = is_up(plant), is_as_new(plant), NO_TILT
             if was_up and not up:
                 totals[i, FAILURES] += weight
                 totals[i, WEAR_FAILURES] += weight * (event == _LIFE_ENDS)
@@ -194,7 +207,7 @@ def _run_batch(
                 return -1
 
             now, same_time = clock[NOW], SAME_TIME * (clock[ORIGIN] + clock[NOW])
-            natural, forced = plant.rates[1] * is_exposed, 0.0
+            natural, bold, gentle = plant.rates[1] * is_exposed, 0.0, 0.0
             event, wait = _next_timed_event(plant, is_exposed, same_time)
             if forces and is_exposed:
                 left, usual = end - clock[ORIGIN] - now, plan.forcing_time
@@ -205,9 +218,12 @@ def _run_batch(
                 earns = prospects(forcing, plant, left)
                 banked = banked if up else max(banked, weight * earns)
                 later = guide.usual_growth * usual * (max(weight, 1.0) if is_new else weight)
-                forced = growth_of(forcing) / (earns + later + banked / weight)
-                forced = forced if 0.0 < forced < np.inf and natural else 0.0
-            # Ticks of the hazard are only used up, so that a failure takes just one logarithm.
+                whole = earns + later + banked / weight
+                bold = growth_of(forcing) / whole
+                bold = bold if 0.0 < bold < np.inf and natural else 0.0
+                gentle = bold * gentle_share(forcing, earns / whole) if bold else 0.0
+            forced, other = (gentle, bold) if is_gentle else (bold, gentle)
+            # The hazard carries over from event to event, so a failure takes just one logarithm.
             if hazard < (natural + forced) * wait:
                 event, wait = _FAILURE, hazard / (natural + forced)
             to_next = max(next_time - clock[ORIGIN] - now, 0.0)
@@ -220,11 +236,13 @@ def _run_batch(
             spent = weight * wait
             if skips_idling and is_new:
                 # The idle time that opens a cycle is replaced by its mean.
-                forced = _FIRST_FORCED * natural * forces
+                forced = other = bold = _FIRST_FORCED * natural * forces
                 spent, wait, weight = 1.0 / natural, 0.0, 1.0 + forced / natural
             elif forced * wait:
                 grown = weight * math.expm1(forced * wait)
                 spent, weight = grown / forced, weight + grown
+                if forced != other:
+                    weight, odds = _with_odds(weight, odds, math.exp((forced - other) * wait))
             totals[i, TIME_UP if up else TIME_DOWN] += spent
             if importance.size and i == last:
                 _scan(layout, plant, spent, importance)
@@ -247,10 +265,16 @@ def _run_batch(
                         c, kind = pick_forced(guide, forcing, plant)
                     hazard = exponential(plant.random)
                     if forced:
-                        ratio, tilt = weigh(guide, forcing, plant, c, kind, forced)
-                        weight *= ratio
-                        if not weight:  # the plant itself could not have had this failure
+                        own = rate_of(plant, c, kind, plant.working[u64(c)])
+                        if not own:  # the plant itself could not have had this failure
                             break
+                        chance = chance_of_forcing(guide, forcing, plant, c, kind)
+                        rate = own + forced * chance
+                        weight, odds = _with_odds(
+                            weight * own / rate, odds, (own + other * chance) / rate
+                        )
+                        if layout.by_priority or plant.heaps.sizes[REPAIRS] < plant.crews:
+                            tilt = tilt_for(forcing, plant, 1.0 - own / (own + bold * chance))
                 unit = fail(layout, plant, c, kind, worn_out)
             elif event == _TEST:
                 test(plant)

@@ -24,7 +24,7 @@ _TAIL_SHARE, _EXPONENTIAL_TAIL = 1e-3, 15.0
 # The queue forgets its start in this many times its relaxation time, and lives in so many renewals.
 _RELAXATIONS, _RENEWALS = 10.0, 2.0
 # No level of a component is taken to be likelier than this multiple of the one before.
-_LARGEST_RATIO = 0.7
+_LARGEST_RATIO = 0.97
 
 
 def can_fail(plant: Plant) -> Array:
@@ -180,8 +180,18 @@ class Approximation:
         working = np.arange(self.plant.counts[c] + 1)
         active = np.minimum(working, self.plant.needed[c])
         exposed, struck = active + self.standby[c] * (working - active), np.minimum(working, 1)
-        chances = np.array([exposed, exposed, struck, struck]).T * (self.rates[c] * downtimes[c])
-        return chances / (1 + chances.sum(axis=1, keepdims=True) / _LARGEST_RATIO)
+        # Crews share the units that are down, and the wait for others matters mostly to the first.
+        failed = self.plant.counts[c] - working + 1
+        shorter = (self.repair[c] + self.wait / failed**2) / np.minimum(failed, self.plant.crews)
+        shorter /= (self.repair[c] + self.wait) or 1.0
+        shorter = np.where(shorter > 0, shorter, 1.0)
+        chances = np.array([exposed * shorter, exposed, struck, struck]).T * (
+            self.rates[c] * downtimes[c]
+        )
+        total = chances.sum(axis=1, keepdims=True)
+        return chances / np.where(
+            failed[:, None] == 1, 1 + total, np.maximum(total / _LARGEST_RATIO, 1)
+        )
 
     def chances_of_going_down(self, c: int, ratios: Array) -> Array:
         """Give that chance for each number of working units."""

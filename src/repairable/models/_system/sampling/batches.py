@@ -47,6 +47,8 @@ _MOST_GROWTH, _MARGIN, _STEP = 16.0, 1.08, 2**0.25
 _EVENTS_UNSEEN = 5.3
 # A sum of a few rare terms is skewed. This many times its variance over its mean covers that.
 _SKEW_ALLOWANCE = 4.0
+# A weighted estimate is trusted once its standard error is below this share of it.
+_TRUSTED_SPREAD = 0.12
 
 
 def plan_of(times: Array, **settings: float | bool) -> Plan:
@@ -105,7 +107,8 @@ class _Sample:
         self.batches = _FEWEST_BATCHES if are_long else _BATCHES
         self.scores = np.zeros((self.batches, len(experiment.plan.times), runs.SCORES))
         self.importance = np.zeros((self.batches, 2 * len(plant.counts) * experiment.importance))
-        self.cost = _COST_OF_FORCING if len(experiment.guide.operands) else 1.0
+        self.is_forced = len(experiment.guide.operands) > 0
+        self.cost = _COST_OF_FORCING if self.is_forced else 1.0
         self.cost *= 1 + min(len(plant.counts), 30) / 4 * experiment.importance
         self.each, self.work = 0, 0.0  # the runs in a batch, and all their events
 
@@ -154,6 +157,11 @@ class _Sample:
         error = values * (quantile * spread + _SKEW_ALLOWANCE * spread**2)
         is_constant = (values == 0) | (spread < 1e-12)
         error = np.where(is_constant, _EVENTS_UNSEEN * experiment.one_event / count, error)
+        if self.is_forced:
+            # Where a few weights make up the sum, larger ones may be still unseen. Then nothing is
+            # known beyond what plain runs would have shown.
+            unseen = np.where(experiment.one_event, _EVENTS_UNSEEN * experiment.one_event / count, np.inf)
+            error = np.where((spread > _TRUSTED_SPREAD) & (values != 0), error + unseen, error)
         error = error + experiment.bias(values, count)
         return Solution(values, absolute=error, kind=ErrorKind.CONFIDENCE_INTERVAL)
 
@@ -175,6 +183,7 @@ def sample(
     first = min(FIRST_EVENTS, effort.usual) / (found.batches * found.cost * (experiment.events + 1))
     each, status = 2 ** max(math.floor(math.log2(first)), 0), "sampling"
     while True:
+        each += each % 2 * found.is_forced  # a batch has as many gentle runs as bold ones
         found.extend_to(each, effort.usual, status)
         solution = found.solution()
         if (over := excess(solution)) <= 1:

@@ -21,8 +21,6 @@ _MOST_NODES_A_GATE, _LONGEST_CONES = 100_000, 3_000_000
 # This share of the forced failures ignores the circuit. It is larger if components repeat, since the
 # circuit then takes each mention for a component of its own.
 _UNGUIDED_SHARE, _UNGUIDED_SHARE_IF_REPEATED = 0.2, 0.5
-# A component that must lose several units is forced as much faster, up to this many times.
-_MOST_STEPS_COUNTED = 3
 _ONE = -1
 
 
@@ -103,7 +101,9 @@ def _levels(rough: Approximation, c: int, downtimes: Array) -> tuple[Array, Arra
     """Give a component's rows of `Guide.levels`, and the chance of each in the long run."""
     ratios = rough.ratios(c, downtimes)
     chances, working = rough.chances_of_going_down(c, ratios), np.arange(len(ratios))
-    steps = np.clip(working - rough.plant.needed[c] + 1, 0, _MOST_STEPS_COUNTED)
+    # A component that must lose several units is forced as much faster, but no faster than would
+    # turn its drift around.
+    steps = np.fmin(working - rough.plant.needed[c] + 1, 1 / ratios[:, :2].sum(axis=1)).clip(0)
     by_one = steps * np.maximum(np.r_[0.0, chances[:-1] - chances[1:]], 0.0)
     growth = ratios * np.array([by_one, by_one, 1 - chances, 1 - chances]).T.clip(0)
     if rough.wears_out[c]:  # a life that has a clock cannot be forced
