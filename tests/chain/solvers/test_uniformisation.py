@@ -172,3 +172,11 @@ def test_only_likely_states_are_stepped(monkeypatch, start, speeds):
     found = chain.transient(times, lambda i: i >= 2 * 3**7, start, **FORCED)
     bounded(found, np.reshape(exact, found[0].shape))
     assert sizes[-1] < 3**8
+
+
+def test_steps_go_on_where_the_limit_does_not_fit_in_memory():
+    units = [three_states(1e-6, 0.1, 1, 0.5) * x for x in (0.03, *[1] * 7)]
+    chain = rp.Chain(products.rates(units))
+    exact = float(markov.mp.expm(markov.generator(units[0]) * 1000)[0, 2])
+    rp.set_limits(memory=1.8e6)
+    bounded(chain.transient(1000, lambda i: i >= 2 * 3**7, **FORCED), exact)

@@ -10,9 +10,10 @@ import numpy as np
 
 from repairable._chain.graph import Graph
 from repairable._chain.solvers.breadth_first import BreadthFirstLayout, network_of
+from repairable._chain.solvers.long_run import error_bound
 from repairable._chain.solvers.over_time.fields import TransientProblem
 from repairable._chain.solvers.over_time.uniformisation import Limit, Uniformisation
-from repairable._core import thresholds
+from repairable._core import limits, thresholds
 from repairable._core.grid import Array
 from repairable._core.solution import Solution, concatenate
 
@@ -29,7 +30,9 @@ def uniformise(
 ) -> Solution:
     """Solve one point or eight. Times that `most_steps` do not reach get an error of 1."""
     run, first_steps = Uniformisation(graph, layout, problem), thresholds.STEPS_BEFORE_LIMIT
-    if min(run.means[-1], most_steps) >= thresholds.LIMIT_PAYS_FROM_STEPS:
+    # The limit takes more memory than the steps, which can do without it.
+    has_room = error_bound.bytes_needed(layout.size, layout.entries) <= limits.limit("memory")
+    if has_room and min(run.means[-1], most_steps) >= thresholds.LIMIT_PAYS_FROM_STEPS:
         run.step_until(first_steps)
         if not run.is_finished and run.is_irreducible:
             # Elimination, which "auto" may fall back on, could take far longer than the steps.
