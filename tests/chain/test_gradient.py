@@ -224,3 +224,40 @@ def test_600_states_that_have_not_settled_by_1e16():
     found = chain.gradient("transient", 1e16, lambda state: state[1] > 15)
     close(found["slow"], 1e16 * math.exp(-10) * 10**15 / math.factorial(15), rtol=1e-9, atol=0)
     close(found["fast"], 0, rtol=0, atol=1e-10)
+
+
+def beside_a_fast_switch(following, fast, slow):
+    def rule(state, slow):
+        side, stage = state
+        yield (1 - side, stage), fast
+        if following(stage) != stage:
+            yield (side, following(stage)), slow
+
+    return rp.Chain.from_rule((0, 0), rule, slow=slow)
+
+
+@pytest.mark.parametrize(("size", "t"), [(5, 20), (10, 30), (10, 100), (30, 100), (30, 800)])
+def test_a_slow_ring_still_oscillates_at_a_far_horizon(size, t):
+    chain = beside_a_fast_switch(lambda stage: (stage + 1) % size, 1e9, 1.0)
+    exponents = t * np.expm1(2j * np.pi * np.arange(size) / size)
+    found = chain.gradient("transient", t, lambda state: state[1] == 0)["slow"]
+    close(found, np.mean(exponents * np.exp(exponents)).real, rtol=0, atol=1e-10)
+
+
+def test_a_steep_front_at_a_far_horizon():
+    chain = beside_a_fast_switch(lambda stage: min(stage + 1, 300), 1e9, 1.0)
+    found = chain.gradient("transient", 291, lambda state: state[1] == 300)["slow"]
+    close(found, 291**300 / math.factorial(299) * math.exp(-291), rtol=1e-10, atol=0)
+
+
+def test_near_times_keep_their_digits_beside_a_far_one():
+    chain, t = beside_a_fast_switch(lambda stage: 1, 1.0, 1e-12), np.array([1, 100, 1e12])
+    found = chain.gradient("transient", t, lambda state: state != (0, 0))["slow"]
+    close(found, t * np.exp(-1e-12 * t) * (1 + np.exp(-2 * t)) / 2, rtol=1e-9, atol=0)
+
+
+def test_an_oscillation_beyond_the_reach_of_the_sensitivity_equations():
+    chain = beside_a_fast_switch(lambda stage: (stage + 1) % 10, 1e18, 1.0)
+    exponents = 30 * np.expm1(2j * np.pi * np.arange(10) / 10)
+    found = chain.gradient("transient", 30, lambda state: state[1] == 0, tol=1e-7)["slow"]
+    close(found, np.mean(exponents * np.exp(exponents)).real, rtol=0, atol=1e-9)

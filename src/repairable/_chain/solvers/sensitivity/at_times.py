@@ -50,6 +50,8 @@ _FIRST_BATCH = 128
 _BYTES_A_STATE = 200.0
 # From this many jumps on, rounding in the sensitivity equations would pass the default tolerance.
 _EXTRAPOLATE_FROM_TICKS = 1e7
+# Where differences miss this error, the equations are still worth a try up to so many jumps.
+_DIFFERENCES_REACH, _CONTOURS_UP_TO_TICKS = 1e-9, 1e13
 
 
 class Problem(NamedTuple):
@@ -238,6 +240,26 @@ def _by_extrapolation(graph: Graph, problem: Problem, tol: float) -> Solution:
     return Solution(values, absolute=errors, kind=ErrorKind.ESTIMATE)
 
 
+def _at_far_horizon(graph: Graph, problem: Problem, tol: float, clock: float) -> Solution:
+    """Extrapolate at the far times, and use the contours wherever they may do better.
+
+    Differences lose digits at the near times, and in an oscillation or a steep front.
+    """
+    times = problem.times
+    is_far = times >= min(_EXTRAPOLATE_FROM_TICKS / clock, times[-1])
+    values = np.zeros((len(problem.directions), problem.rates.shape[1], len(times)))
+    errors = np.full(values.shape, np.inf)
+    far = _by_extrapolation(graph, problem._replace(times=times[is_far]), tol)
+    values[..., is_far], errors[..., is_far] = far.values, far.error
+    meets = np.all(errors <= max(tol, _DIFFERENCES_REACH) * units(problem), axis=(0, 1))
+    if (left := ~is_far | (~meets & (times < _CONTOURS_UP_TO_TICKS / clock))).any():
+        other = _by_contours(graph, problem._replace(times=times[left]), tol)
+        is_better = ~is_far[left] | (other.error < errors[..., left])
+        values[..., left] = np.where(is_better, other.values, values[..., left])
+        errors[..., left] = np.where(is_better, other.error, errors[..., left])
+    return Solution(values, absolute=errors, kind=ErrorKind.ESTIMATE)
+
+
 def solve(graph: Graph, problem: Problem, tol: float) -> Solution:
     """Find the derivatives as (directions, points, times), by the cheapest accurate method."""
     count, points = len(problem.directions), problem.rates.shape[1]
@@ -270,7 +292,7 @@ def solve(graph: Graph, problem: Problem, tol: float) -> Solution:
     steps = ticks if ticks < last else math.inf
     if cost_model.prefers_contours_to_tangents(by_contours, graph.count, count, steps):
         if ticks >= _EXTRAPOLATE_FROM_TICKS:
-            return _by_extrapolation(graph, problem, tol)
+            return _at_far_horizon(graph, problem, tol, clock)
         found = _by_contours(graph, problem, tol)
         misses = not np.all(found.error <= tol * units(problem))
         return (stepped(2 * last) if misses and ticks < last else None) or found
