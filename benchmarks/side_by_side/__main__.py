@@ -18,6 +18,7 @@ GROUPS = [
     "large_chains",
     "prism",
     "systems",
+    "sampling",
     "sweeps",
     "scaling",
     "start_up",

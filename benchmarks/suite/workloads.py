@@ -323,6 +323,23 @@ def pumping_station():
     return rp.System(rp.series(pumps, rp.parallel(grid, diesel)), crews=1)
 
 
+def wearing_pairs(count, crews):
+    """Pairs in series, with Weibull lives and lognormal repairs."""
+    repair = stats.lognorm(0.5, scale=10)
+    parts = [
+        rp.Component(f"c{i}", lifetime=stats.weibull_min(2, scale=1000 + i), repair_time=repair)
+        for i in range(count)
+    ]
+    return rp.System(rp.series(*map(rp.parallel, parts[::2], parts[1::2])), crews)
+
+
+def exponential_pairs(count, crews, scale=1.0):
+    parts = [
+        rp.Component(f"c{i}", failure_rate=scale / (1000 + i), repair_rate=0.1) for i in range(count)
+    ]
+    return rp.System(rp.series(*map(rp.parallel, parts[::2], parts[1::2])), crews)
+
+
 def pairs_in_series(count, **options):
     parts = [
         rp.Component(f"c{i}", failure_rate=1e-4 * (0.8 + 0.4 * i / count), repair_rate=0.1)

@@ -160,7 +160,9 @@ class _Sample:
         if self.is_forced:
             # Where a few weights make up the sum, larger ones may be still unseen. Then nothing is
             # known beyond what plain runs would have shown.
-            unseen = np.where(experiment.one_event, _EVENTS_UNSEEN * experiment.one_event / count, np.inf)
+            unseen = np.where(
+                experiment.one_event, _EVENTS_UNSEEN * experiment.one_event / count, np.inf
+            )
             error = np.where((spread > _TRUSTED_SPREAD) & (values != 0), error + unseen, error)
         error = error + experiment.bias(values, count)
         return Solution(values, absolute=error, kind=ErrorKind.CONFIDENCE_INTERVAL)
