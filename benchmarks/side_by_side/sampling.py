@@ -28,7 +28,13 @@ def engine_rows(times, make, wear, target):
     yield Row(
         f"Simulating 12 components and a crew, {times}",
         Side("repairable", lambda: small.simulate(HORIZON, 2000, 0).availability),
-        [Side("RePyability", lambda: peer.availability(HORIZON, 40, seed=0).mean_availability, 0.02)],
+        [
+            Side(
+                "RePyability",
+                lambda: peer.availability(HORIZON, 40, seed=0).mean_availability,
+                0.02,
+            )
+        ],
         target,
         atol=2e-4,
     )
@@ -50,6 +56,8 @@ def rows():
     for components, crews, scale in ((100, 2, 1.0), (100, 2, 1e-9), (1000, 3, 1e-4)):
         plant = workloads.exponential_pairs(components, crews, scale)
         for call in ("steady_state", "mttf"):
-            ours = Side("repairable", lambda x=plant, call=call: getattr(x, call)(method="sampling"))
+            ours = Side(
+                "repairable", lambda x=plant, call=call: getattr(x, call)(method="sampling")
+            )
             work = f"{call} to 1%, {components} components that fail at {scale / 1000:g}"
             yield Row(work, ours, [allowed], target=1, same_answer=False)

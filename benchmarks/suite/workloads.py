@@ -335,7 +335,8 @@ def wearing_pairs(count, crews):
 
 def exponential_pairs(count, crews, scale=1.0):
     parts = [
-        rp.Component(f"c{i}", failure_rate=scale / (1000 + i), repair_rate=0.1) for i in range(count)
+        rp.Component(f"c{i}", failure_rate=scale / (1000 + i), repair_rate=0.1)
+        for i in range(count)
     ]
     return rp.System(rp.series(*map(rp.parallel, parts[::2], parts[1::2])), crews)
 

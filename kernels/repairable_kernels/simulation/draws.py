@@ -75,12 +75,8 @@ def race(state: Words, first: float, second: float, third: float) -> tuple[float
 
 @helper
 def _normal(state: Words) -> float:
-    """Draw a standard normal number by Marsaglia's polar method."""
-    x = square = 2.0
-    while square >= 1.0:
-        x, y = 2.0 * uniform(state) - 1.0, 2.0 * uniform(state) - 1.0
-        square = x * x + y * y
-    return x * math.sqrt(-2.0 * math.log(square) / square)
+    """Draw a standard normal number by the Box-Muller method."""
+    return math.sqrt(2.0 * exponential(state)) * math.cos(2.0 * math.pi * uniform(state))
 
 
 @helper

@@ -145,7 +145,7 @@ MOST_CYCLES = 3000
 
 # A joint chain of up to this many states is never truncated.
 WHOLE_UP_TO_STATES = 20_000
-# A truncated chain that cannot meet `tol` still grows to so many states, which take a second or two.
+# A truncated chain that cannot meet `tol` still grows to so many states: a second or two.
 QUICK_TRUNCATION_STATES = 300_000
 # A point is sampled for about two seconds, which is the first number of events; or for up to the
 # second number if that meets `tol`.

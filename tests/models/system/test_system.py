@@ -331,8 +331,8 @@ def test_general_durations():
         general.replace(crews=1).steady_state,
         general.replace(x={"standby": 0}).steady_state,
     ):
-        with pytest.raises(ValueError, match="simulate"):
-            ask()
+        with pytest.raises(ValueError, match="method='sampling'"):
+            ask(method="exact")
     mixed = rp.PhaseType([0.3, 0.7], [[-0.1, 0.05], [0, -0.02]])
     phased = rp.series(
         rp.Component(

@@ -20,6 +20,7 @@ from repairable_kernels.runtime.jit import (
     Words,
     allocating,
     helper,
+    i64,
     inline,
     u64,
 )
@@ -243,7 +244,7 @@ def pick_failure(plant: Plant, pick: float) -> tuple[int, int]:
         # Rounding must not lead into a branch that has no rate.
         goes_right = (pick >= left) & (plant.rates[node + u64(1)] > 0.0)
         pick, node = pick - left * goes_right, node + u64(goes_right)
-    c, kind = np.int64(node - leaves), SINGLE
+    c, kind = i64(node - leaves), SINGLE
     for other in range(KINDS):
         rate = rate_of(plant, c, other, plant.working[u64(c)])
         if rate > 0.0:
@@ -280,7 +281,7 @@ def renew_next(layout: Layout, plant: Plant) -> int:
     unit = plant.following[head]
     if unit == head:
         return -1
-    c = np.int64(plant.owner[unit])
+    c = i64(plant.owner[unit])
     working, place = plant.working[u64(c)] + 0, _ACTIVE
     if wears_out(layout, c):
         life, _ = _draw(layout.laws, layout.data, plant.point, plant.random, c, LIFE, NO_TILT)
@@ -395,7 +396,7 @@ def assign_crews(layout: Layout, plant: Plant, tilt: Tilt) -> float:
     while plant.following[arriving] != arriving:
         unit = plant.following[arriving]
         _move(plant, unit, _shared_list(plant, _IN_SHOP))
-        plant.work[unit], own_ratio = draw_repair(layout, plant, np.int64(plant.owner[unit]), tilt)
+        plant.work[unit], own_ratio = draw_repair(layout, plant, i64(plant.owner[unit]), tilt)
         ratio, tilt, clock[_TICKET] = ratio * own_ratio, NO_TILT, clock[_TICKET] + 1.0
         plant.rank[unit] = clock[_TICKET] + _TICKETS * plant.owner[unit] * layout.by_priority
         _wait_for_crew(plant, unit)
@@ -463,7 +464,7 @@ def start_anew(layout: Layout, plant: Plant, origin: float) -> None:
         )
     # Units that wear out draw their lives in their own order, whatever the last run left.
     for unit in range(plant.owner.size if layout.has_wear else 0):
-        c = np.int64(plant.owner[unit])
+        c = i64(plant.owner[unit])
         if wears_out(layout, c):
             _move(plant, u64(unit), returning)
             _set_working(layout, plant, c, 0)

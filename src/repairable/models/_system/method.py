@@ -1,4 +1,4 @@
-"""The choice between a plant's exact solvers and its sampler, and the warning if `tol` is missed."""
+"""Chooses between a plant's exact solvers and its sampler, and warns if `tol` is missed."""
 
 import dataclasses
 import math

@@ -73,7 +73,7 @@ class Forecast:
         by_point = levels.swapaxes(0, 1).reshape(levels.shape[1], -1).max(axis=1)
         further = int(by_point.min(where=by_point > 0, initial=_HORIZON)) if by_point.any() else 0
         of_bound = states / fewer / (self._bound(now) / self._bound(earlier))
-        slowing = min(of_bound ** (1 / (now - earlier)), 1.0) * _HOPE_FOR_STATES
+        slowing = min(float(of_bound) ** (1 / (now - earlier)), 1.0) * _HOPE_FOR_STATES
         return max(self.states(now + further) * slowing ** max(min(further, 10) - 1, 0), states)
 
     @cached_property

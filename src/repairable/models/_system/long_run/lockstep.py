@@ -26,7 +26,7 @@ _SAME = 1e-12
 _SLIGHT = 5e-7
 _CAUSE = (
     "components with fixed lives and repair times keep in step with each other or with tests, "
-    "which only simulate follows"
+    "which only sampling follows"
 )
 
 # (a plant, whether to add the importance fields) -> its long run

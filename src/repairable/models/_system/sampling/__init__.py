@@ -1,4 +1,4 @@
-"""Answers by Monte Carlo sampling, with a 99% confidence interval, where no exact method will do."""
+"""Answers by Monte Carlo sampling, with a 99% confidence interval, where nothing exact will do."""
 
 import lazy_loader
 

@@ -48,7 +48,7 @@ class Shares(NamedTuple):
 
 
 class Approximation:
-    """Arrays run over the components, and `rates` and `downtimes` also over the kinds of failure."""
+    """Arrays run over the components, and `rates` and `downtimes` also over kinds of failure."""
 
     @np.errstate(all="ignore")
     def __init__(self, plant: Plant) -> None:
@@ -94,7 +94,7 @@ class Approximation:
         return float(load.sum() / self.plant.crews), float(load / total @ self.repair)
 
     def _mean_wait(self) -> float:
-        """Solve Sakasegawa's approximation of the M/G/c queue, with arrivals from a finite source."""
+        """Solve Sakasegawa's approximation of the M/G/c queue, with a finite source of arrivals."""
         crews, (_, scale) = self.plant.crews, self._queue(0.0)
         if crews >= self.plant.units or not 0 < scale < np.inf:
             return 0.0
@@ -176,7 +176,7 @@ class Approximation:
         return not (self.wears_out.any() or self.never_ends.any())
 
     def ratios(self, c: int, downtimes: Array) -> Array:
-        """Give, by the number of working units and the kind, the chance of a failure in its time."""
+        """Give the chance of a failure in its own time, by number of working units and kind."""
         working = np.arange(self.plant.counts[c] + 1)
         active = np.minimum(working, self.plant.needed[c])
         exposed, struck = active + self.standby[c] * (working - active), np.minimum(working, 1)
@@ -225,7 +225,7 @@ class Approximation:
 
     @np.errstate(all="ignore")
     def telling_failures(self, horizon: float) -> float:
-        """Give the rate of equal failures that would show the unavailability as well as the plant's.
+        """Give the rate of equal outages that would show the unavailability as precisely.
 
         It is below the plant's own rate where a few long outages make up much of the downtime.
         """
@@ -246,4 +246,4 @@ def _end_of_tail(duration: Duration, member: int) -> float:
     members = np.array([member])
     x = duration.law.typical(members) * 2.0 ** np.arange(-1, 24, 0.25)
     weights = np.cumsum((x**3 * duration.law.sf(x, members))[::-1])[::-1]
-    return float(x[min(np.count_nonzero(weights > _TAIL_SHARE * weights[0]), len(x) - 1)])
+    return float(x[min(int(np.sum(weights > _TAIL_SHARE * weights[0])), len(x) - 1)])

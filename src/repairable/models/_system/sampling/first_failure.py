@@ -1,8 +1,8 @@
 """The mean time to a plant's first failure, by sampling.
 
-It is the mean time that a cycle stays up, over the chance that the cycle ends by going down. A plant
-that never regenerates has one cycle. Where cycles are too long, the rate of the first failure is
-taken from windows, since it is constant once the plant has forgotten its start.
+It is the mean time that a cycle stays up, over the chance that the cycle ends by going down. A
+plant that never regenerates has one cycle. Where cycles are too long, the rate of the first failure
+is taken from windows, since it is constant once the plant has forgotten its start.
 """
 
 import math

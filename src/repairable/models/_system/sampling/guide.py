@@ -18,8 +18,8 @@ from repairable_kernels.simulation.plant.forcing import Guide
 
 # A gate that would take more nodes is taken for a series, and so is a plant with longer cones.
 _MOST_NODES_A_GATE, _LONGEST_CONES = 100_000, 3_000_000
-# This share of the forced failures ignores the circuit. It is larger if components repeat, since the
-# circuit then takes each mention for a component of its own.
+# This share of the forced failures ignores the circuit. It is larger if components repeat, since
+# the circuit then takes each mention for a component of its own.
 _UNGUIDED_SHARE, _UNGUIDED_SHARE_IF_REPEATED = 0.2, 0.5
 _ONE = -1
 
@@ -70,7 +70,7 @@ class _Builder:
         cones: list[int] = []
         starts = [0]
         for c in range(self.components):
-            reached, stack = set(), [c]
+            reached, stack = set[int](), [c]
             while stack:
                 new = set(users[stack.pop()]) - reached
                 reached |= new

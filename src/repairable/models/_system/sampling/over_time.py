@@ -63,7 +63,7 @@ def solve(
     if is_far.any() and not (is_instant and rough.intervals.any()):
         groups.append((np.flatnonzero(is_far), partial(_from_long_run, rough, question)))
     elif is_far.any():
-        groups += [([i], partial(_directly, rough, question)) for i in np.flatnonzero(is_far)]
+        groups += [(i, partial(_directly, rough, question)) for i in np.argwhere(is_far)]
     near = np.flatnonzero(~is_far)
     # Forced runs serve one instant, or totals within a factor of two.
     keys = near if is_instant else np.frexp(times[near] / times[-1:] * (1 - 1e-9))[1]
