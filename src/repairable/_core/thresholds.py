@@ -146,7 +146,7 @@ MOST_CYCLES = 3000
 # A joint chain of up to this many states is never truncated.
 WHOLE_UP_TO_STATES = 20_000
 # A truncated chain that cannot meet `tol` still grows to so many states: a second or two.
-QUICK_TRUNCATION_STATES = 300_000
+QUICK_TRUNCATION_STATES = 800_000
 # A point is sampled for about two seconds, which is the first number of events; or for up to the
 # second number if that meets `tol`.
 USUAL_EVENTS, REASONABLE_EVENTS = 6e7, 1e9

@@ -219,7 +219,7 @@ def test_a_chain_that_cannot_meet_tol_is_not_built(monkeypatch):
     system, exact = stages(25, 2e-2, 2)
     with thresholds.changed(USUAL_EVENTS=3e6), pytest.warns(rp.AccuracyWarning) as caught:
         found = system.steady_state()
-    assert found.is_sampled and max(x.graph.size for x in built) < 300_000
+    assert found.is_sampled and max(x.graph.size for x in built) < 800_000
     within(found.unavailability, found.error, exact, 0.05)
     accepting = float(str(caught[0].message).rpartition("tol=")[2])
     assert system.steady_state(accepting).error <= accepting * exact * 1.1

@@ -275,12 +275,14 @@ def draw_repair(layout: Layout, plant: Plant, c: int, tilt: Tilt) -> tuple[float
 
 
 @inline
+def has_returning(plant: Plant) -> bool:
+    return plant.following[_shared_list(plant, _RETURNING)] != _shared_list(plant, _RETURNING)
+
+
+@inline
 def renew_next(layout: Layout, plant: Plant) -> int:
-    """Put a unit that has been repaired to work. Return its component, or -1 if there is none."""
-    head = _shared_list(plant, _RETURNING)
-    unit = plant.following[head]
-    if unit == head:
-        return -1
+    """Put the first of the returning units to work, and return its component."""
+    unit = plant.following[_shared_list(plant, _RETURNING)]
     c = i64(plant.owner[unit])
     working, place = plant.working[u64(c)] + 0, _ACTIVE
     if wears_out(layout, c):
@@ -386,6 +388,15 @@ def _wait_for_crew(plant: Plant, unit: int) -> None:
 
 
 @inline
+def _start_repair(layout: Layout, plant: Plant, unit: int) -> None:
+    end = plant.clock[NOW] + plant.work[unit]
+    push(plant.heaps, REPAIRS, unit, end)
+    if layout.by_priority:
+        push(plant.heaps, _PREEMPTIBLE, unit, -plant.rank[unit])
+    plant.clock[BUSY_UNTIL] = max(plant.clock[BUSY_UNTIL], end)
+
+
+@inline
 def assign_crews(layout: Layout, plant: Plant, tilt: Tilt) -> float:
     """Queue the units that have just failed or been found, and give work to the crews.
 
@@ -399,7 +410,10 @@ def assign_crews(layout: Layout, plant: Plant, tilt: Tilt) -> float:
         plant.work[unit], own_ratio = draw_repair(layout, plant, i64(plant.owner[unit]), tilt)
         ratio, tilt, clock[_TICKET] = ratio * own_ratio, NO_TILT, clock[_TICKET] + 1.0
         plant.rank[unit] = clock[_TICKET] + _TICKETS * plant.owner[unit] * layout.by_priority
-        _wait_for_crew(plant, unit)
+        if heaps.sizes[WAITING] or heaps.sizes[REPAIRS] == plant.crews:
+            _wait_for_crew(plant, unit)
+        else:
+            _start_repair(layout, plant, unit)
     while heaps.sizes[WAITING]:
         if heaps.sizes[REPAIRS] == plant.crews:
             if not least_key(heaps, WAITING) < -least_key(heaps, _PREEMPTIBLE):
@@ -411,12 +425,8 @@ def assign_crews(layout: Layout, plant: Plant, tilt: Tilt) -> float:
             _wait_for_crew(plant, unit)
         unit = least_item(heaps, WAITING)
         remove(heaps, WAITING, unit)
-        end = clock[NOW] + plant.work[unit]
-        push(heaps, REPAIRS, unit, end)
-        if layout.by_priority:
-            push(heaps, _PREEMPTIBLE, unit, -plant.rank[unit])
+        _start_repair(layout, plant, unit)
         clock[BACKLOG] -= plant.work[unit]
-        clock[BUSY_UNTIL] = max(clock[BUSY_UNTIL], end)
     clock[BACKLOG] = 0.0
     return ratio
 

@@ -42,6 +42,7 @@ from repairable_kernels.simulation.plant.engine import (
     assign_crews,
     fail,
     finish_repair,
+    has_returning,
     is_as_new,
     is_up,
     new_plant,
@@ -186,11 +187,11 @@ def _run_batch(
             forcing.watched[0] = 0
         while True:
             # A failure has changed component c. Each unit that returns changes another.
-            c = renew_next(layout, plant) if c < 0 else c
-            while c >= 0:
+            while c >= 0 or has_returning(plant):
+                c = renew_next(layout, plant) if c < 0 else c
                 if forces:
                     update(guide, forcing, plant, c, unit)
-                c, unit = renew_next(layout, plant), -1
+                c = unit = -1
             weight *= assign_crews(layout, plant, tilt)
             up, is_new, tilt = is_up(plant), is_as_new(plant), NO_TILT
             if was_up and not up:

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 # While a chain is solved, the chance of being lost follows the measures.
 _LOST = MEASURES
 # A state costs about this many times as much as in the long run.
-_COST_A_STATE = 10.0
+_COST_A_STATE = 25.0
 # The default `tol` of 1e-9 goes with a relative error of 1e-6, and a looser one with so much more.
 RELATIVE_OVER_ABSOLUTE = 1e3
 
