@@ -265,7 +265,7 @@ class _GradientSweep(Sweep):
             slopes = np.zeros((len(self.rows), chunk.size, len(later) + timeline.has_limit))
             if later.any() and self.rows:
                 f = chunk.take(rewards, core=1)[..., None]
-                problem = solvers.sensitivity.at_times.Problem(
+                problem = solvers.sensitivity.problem.Problem(
                     np.ascontiguousarray(source.rates(chunk)),
                     source.formulas.jacobian(source.parameters(chunk))[self.rows],
                     self.initial,
@@ -274,7 +274,7 @@ class _GradientSweep(Sweep):
                     timeline.integrate,
                 )
                 found = solvers.sensitivity.at_times.solve(graph, problem, timeline.tol)
-                units = solvers.sensitivity.at_times.units(problem)
+                units = solvers.sensitivity.problem.units(problem)
                 slopes[..., np.flatnonzero(later)] = timeline.hold_absolute(found, units)
             if timeline.has_limit:
                 goal = solvers.long_run.Goal(points=math.prod(self.shape))

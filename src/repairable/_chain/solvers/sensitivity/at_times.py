@@ -3,17 +3,12 @@
 They are taken in given directions of the rates.
 
 A derivative d of the distribution p solves d' = d Q + p Q'. Over a short horizon, uniformisation
-steps both. Over a long one they form a larger system of the same kind as a chain, in which each
-transition of p's also feeds d, and the contours solve that. At a far horizon both lose their
-digits, and `extrapolation` takes over.
-
-As d sums to 0, a reward can be measured from its least or from its largest value. Each time takes
-the one whose mean is nearer, so that an availability near 1 keeps the digits of its complement.
+steps both, and over a long one `contours` inverts their transforms. Those can lose their digits at
+a far horizon, or once a result has decayed, and `extrapolation` then takes over.
 """
 
 import math
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,22 +18,26 @@ from repairable._chain.solvers import cost_model, long_run
 from repairable._chain.solvers.cost_model import DIRECTIONS_AT_ONCE
 from repairable._chain.solvers.long_run.irreducible import Goal
 from repairable._chain.solvers.over_time import laplace_inversion, poisson
-from repairable._chain.solvers.over_time.fields import Fields, TransientProblem
 from repairable._chain.solvers.over_time.uniformisation import clock_rate
-from repairable._chain.solvers.sensitivity import extrapolation, in_long_run
+from repairable._chain.solvers.sensitivity import contours, extrapolation, in_long_run
+from repairable._chain.solvers.sensitivity.problem import (
+    Estimate,
+    Problem,
+    from_nearer_end,
+    relative_changes,
+    units,
+)
 from repairable._core import thresholds
 from repairable._core.blas import one_blas_thread
 from repairable._core.grid import Array
 from repairable._core.limits import require_memory
-from repairable._core.solution import EPSILON, ErrorKind, Solution
+from repairable._core.solution import EPSILON, ErrorKind, Solution, concatenate
 from repairable._core.threads import checkpoint
 
 # Stopping before the horizon may leave this relative error.
 _SETTLED = 1e-10
 # A batch of steps that changes x by no more than this has changed it only by rounding.
 _ROUNDING_CHANGE = 2e-14
-# The derivatives are fed at this share of the rates, which is too little to leave a trace in p.
-_FEED = 2.0**-80
 # The clock is faster than uniformisation's own, which damps an oscillation from step to step.
 _CLOCK_MARGIN = 1.1
 # A batch visits at most so many entries, to answer Ctrl-C. Its steps are limited too, alone and at
@@ -50,28 +49,13 @@ _FIRST_BATCH = 128
 _BYTES_A_STATE = 200.0
 # From this many jumps on, rounding in the sensitivity equations would pass the default tolerance.
 _EXTRAPOLATE_FROM_TICKS = 1e7
-# Where differences miss this error, the equations are still worth a try up to so many jumps.
+# Where differences miss this error, the equations are worth Euler's sums too. Their own estimate of
+# their error can be believed up to so many jumps.
 _DIFFERENCES_REACH, _CONTOURS_UP_TO_TICKS = 1e-9, 1e13
-
-
-class Problem(NamedTuple):
-    """The derivatives that are wanted: of a reward's mean, or with `integrate` of its integral."""
-
-    rates: Array  # (rates, points)
-    directions: Array  # (directions, rates, points)
-    initial: Array
-    rewards: Array  # (points or 1, states, 2), from the least value and from the largest
-    times: Array  # positive and increasing
-    integrate: bool
-
-
-def _from_nearer_end(found: Array) -> Array:
-    """Take the derivatives of whichever of the two rewards has the mean nearer to 0.
-
-    `found` is (1 + directions, points, times, 2), and the result is (directions, points, times).
-    """
-    first, second = np.moveaxis(found, -1, 0)
-    return np.where(abs(first[0]) <= abs(second[0]), first[1:], second[1:])
+# The equations may overrule the differences by this many times the doubt in those.
+_AGREEMENT = 10
+# Times share their differences if the steps are at most this many times too short for the first.
+_STEP_MISMATCH = 100
 
 
 @one_blas_thread()
@@ -114,7 +98,7 @@ def _by_uniformisation(
                 found[time] += accrued * one + last[-1] * ahead if integrate else last[-1] * one
             break
     found = found.reshape(len(times), points, 2, 8).transpose(3, 1, 0, 2)[: 1 + len(directions)]
-    return _from_nearer_end(found / clock if integrate else found)
+    return from_nearer_end(found[0], found[1:] / clock if integrate else found[1:])
 
 
 class _LimitTest:
@@ -167,97 +151,62 @@ def _has_settled(
     return change <= _ROUNDING_CHANGE and is_at_limit(x)
 
 
-def _augmented_graph(graph: Graph, rates: int, directions: int) -> Graph:
-    """Build the graph of the sensitivity equations, with a copy of the states for each direction.
-
-    The copies follow the chain's own states. The rates are the chain's, and then for each direction
-    their derivatives and the negatives of those.
-    """
-    (source, target, rate), size = graph.listed, graph.size
-    parts = [(source, target, rate)]
-    for d in range(1, directions + 1):
-        parts.append((source + d * size, target + d * size, rate))
-        parts.append((source, target + d * size, rate + (2 * d - 1) * rates))
-        parts.append((source, source + d * size, rate + 2 * d * rates))
-    return Graph(size * (directions + 1), *map(np.concatenate, zip(*parts)))
+def _stepped(graph: Graph, problem: Problem, most_steps: float) -> Solution | None:
+    """Uniformise in all directions, or return None if `most_steps` are too few."""
+    clock, parts = _clock(graph, problem), []
+    for first in range(0, len(problem.directions), DIRECTIONS_AT_ONCE):
+        some = problem._replace(directions=problem.directions[first : first + DIRECTIONS_AT_ONCE])
+        if (part := _by_uniformisation(graph, some, clock, most_steps)) is None:
+            return None
+        parts.append(part)
+    return Solution(np.concatenate(parts), kind=ErrorKind.ESTIMATE)
 
 
-def _relative_changes(problem: Problem) -> Array:
-    """Return each direction's largest relative change in any rate, as (directions, points)."""
-    # A rate of 0 is measured against one jump in the horizon.
-    rates = np.maximum(problem.rates, 1 / problem.times[-1])
-    relative = (abs(problem.directions) / rates).max(axis=1, initial=0.0)
-    return np.where(relative > 0, relative, 1.0)
+def _clock(graph: Graph, problem: Problem) -> float:
+    return max(_CLOCK_MARGIN * clock_rate(graph, problem.rates), 1 / float(problem.times[-1]))
 
 
-def units(problem: Problem) -> Array:
-    """Return the unit of `tol`: the reward's range, times the relative change in the rates."""
-    spans = abs(problem.rewards).max(axis=(1, 2))
-    unit = (_relative_changes(problem) * spans)[..., None]
-    return unit * problem.times if problem.integrate else unit
+def _with_small_values_restored(graph: Graph, problem: Problem, found: Estimate) -> Solution:
+    """Solve again where the contours have lost a small result: by steps if few will do."""
+    lost = found.has_lost_digits(problem)
+    if not lost.any():
+        return found.solution()
+    few = cost_model.tangent_steps(graph.size, graph.count, problem.rates.shape[1]).first
+    early = lost.any(axis=(0, 1)) & (problem.times < few / _clock(graph, problem))
+    stepped = _stepped(graph, problem.at(times=early), 2 * few) if early.any() else None
+    wanted = lost if stepped is None else lost & ~early
+    solution = extrapolation.restore_small_values(graph, problem, found, wanted).solution()
+    if stepped is not None:
+        solution[:, :, early] = stepped
+    return solution
 
 
-def _by_contours(graph: Graph, problem: Problem, tol: float) -> Solution:
-    """Solve the sensitivity equations on Talbot's contours, and by Euler sums where they miss."""
-    rates, directions, initial, rewards, times, integrate = problem
-    count, size, points = len(directions), graph.size, rates.shape[1]
-    augmented = graph.remember(
-        ("fed", len(rates), count), lambda: _augmented_graph(graph, len(rates), count)
-    )
-    feed = _FEED / _relative_changes(problem)
-    table = np.vstack([rates, *(sign * x for x in directions * feed[:, None] for sign in (1, -1))])
-    sums = [
-        (np.arange(size) + d * size, rewards[..., end] / (_FEED if d else 1.0))
-        for d in range(count + 1)
-        for end in range(2)
-    ]
-    fields = Fields.of(*sums)
-    fields.scale[:] = fields.scale[:, :1]
-    start = np.r_[initial, np.zeros(size * count)][None]
-    transient = TransientProblem(table.T, start, fields, times, tol, integrate)
-    both = laplace_inversion.solve(augmented, transient, "talbot")
-    values, errors = both.values, transient.scaled_error(both)
-    if not np.all(errors <= tol):
-        other = laplace_inversion.solve(augmented, transient, "euler")
-        other_errors = transient.scaled_error(other)
-        values = np.where((other_errors < errors)[..., None], other.values, values)
-        errors = np.fmin(errors, other_errors)
-    found = np.moveaxis(values.reshape(points, len(times), count + 1, 2), 2, 0)
-    values = _from_nearer_end(found) * (_FEED / feed)[..., None]
-    return Solution(values, absolute=errors * units(problem), kind=ErrorKind.ESTIMATE)
-
-
-def _by_extrapolation(graph: Graph, problem: Problem, tol: float) -> Solution:
-    rates, directions, initial, rewards, times, integrate = problem
-    fields = Fields.of(*((np.arange(graph.size), rewards[..., end]) for end in range(2)))
-    transient = TransientProblem(rates.T, initial[None], fields, times, tol / 4, integrate)
-    changes = _relative_changes(problem)
-    found = extrapolation.derivatives(
-        graph, transient, (directions / changes[:, None]).swapaxes(1, 2)
-    )
-    values, errors = found.values, np.concatenate([found.values[:1], found.error[1:]])
-    values, errors = (_from_nearer_end(x) * changes[..., None] for x in (values, errors))
-    return Solution(values, absolute=errors, kind=ErrorKind.ESTIMATE)
+def _too_early_to_share(problem: Problem, clock: float) -> Array:
+    """Mark the times that the differences for the last, far time would serve badly."""
+    times = problem.times
+    early = times < min(_EXTRAPOLATE_FROM_TICKS / clock, times[-1])
+    # The step in a rate near 0 is set by the horizon.
+    at_first = relative_changes(problem._replace(times=times[:1]))
+    if np.any(relative_changes(problem) > _STEP_MISMATCH * at_first):
+        early |= times < times[-1] / _STEP_MISMATCH
+    return early
 
 
 def _at_far_horizon(graph: Graph, problem: Problem, tol: float, clock: float) -> Solution:
-    """Extrapolate at the far times, and use the contours wherever they may do better.
+    """Extrapolate, and take the contours' values wherever they agree and have more digits.
 
-    Differences lose digits at the near times, and in an oscillation or a steep front.
+    The equations lose nothing in a direction that only moves slow exits from the fast states.
     """
-    times = problem.times
-    is_far = times >= min(_EXTRAPOLATE_FROM_TICKS / clock, times[-1])
-    values = np.zeros((len(problem.directions), problem.rates.shape[1], len(times)))
-    errors = np.full(values.shape, np.inf)
-    far = _by_extrapolation(graph, problem._replace(times=times[is_far]), tol)
-    values[..., is_far], errors[..., is_far] = far.values, far.error
-    meets = np.all(errors <= max(tol, _DIFFERENCES_REACH) * units(problem), axis=(0, 1))
-    if (left := ~is_far | (~meets & (times < _CONTOURS_UP_TO_TICKS / clock))).any():
-        other = _by_contours(graph, problem._replace(times=times[left]), tol)
-        is_better = ~is_far[left] | (other.error < errors[..., left])
-        values[..., left] = np.where(is_better, other.values, values[..., left])
-        errors[..., left] = np.where(is_better, other.error, errors[..., left])
-    return Solution(values, absolute=errors, kind=ErrorKind.ESTIMATE)
+    found = extrapolation.solve(graph, problem, tol)
+    is_believed = problem.times < _CONTOURS_UP_TO_TICKS / clock
+    misses = is_believed & ~(found.error <= max(tol, _DIFFERENCES_REACH) * units(problem))
+    other = contours.solve(graph, problem, tol if misses.any() else math.inf)
+    agrees = abs(other.values - found.values) <= _AGREEMENT * found.doubt
+    other = other._replace(
+        error=np.where(is_believed, other.error, np.inf),
+        doubt=np.where(agrees | misses, other.doubt, np.inf),
+    )
+    return found.improved_by(other).solution()
 
 
 def solve(graph: Graph, problem: Problem, tol: float) -> Solution:
@@ -266,37 +215,30 @@ def solve(graph: Graph, problem: Problem, tol: float) -> Solution:
     require_memory(
         _BYTES_A_STATE * graph.size * points, f"a gradient over time of {graph.size:,} states takes"
     )
-    clock = max(_CLOCK_MARGIN * clock_rate(graph, problem.rates), 1 / problem.times[-1])
+    clock = _clock(graph, problem)
     ticks = min(clock * float(problem.times[-1]), 1e300)
-
-    def stepped(most_steps: float) -> Solution | None:
-        parts = []
-        for first in range(0, count, DIRECTIONS_AT_ONCE):
-            some = problem._replace(
-                directions=problem.directions[first : first + DIRECTIONS_AT_ONCE]
-            )
-            if (part := _by_uniformisation(graph, some, clock, most_steps)) is None:
-                return None
-            parts.append(part)
-        return Solution(np.concatenate(parts), kind=ErrorKind.ESTIMATE)
-
     first, last = cost_model.tangent_steps(graph.size, graph.count, points)
     if graph.size <= thresholds.ELIMINATE_UP_TO_STATES and ticks >= first:
         first = 0.0
     elif ticks >= last and graph.size <= thresholds.SLOW_FROM_STATES:
         operations = laplace_inversion.operations(graph, 2)
         first = min(first, cost_model.tangent_steps_worth(operations, graph.size + graph.count))
-    if first and (found := stepped(2 * first)):
+    if first and (found := _stepped(graph, problem, 2 * first)):
         return found
     by_contours = count * laplace_inversion.operations(graph, 2)
     steps = ticks if ticks < last else math.inf
     if cost_model.prefers_contours_to_tangents(by_contours, graph.count, count, steps):
         if ticks >= _EXTRAPOLATE_FROM_TICKS:
-            return _at_far_horizon(graph, problem, tol, clock)
-        found = _by_contours(graph, problem, tol)
-        misses = not np.all(found.error <= tol * units(problem))
-        return (stepped(2 * last) if misses and ticks < last else None) or found
-    if ticks < last and (found := stepped(2 * last)):
+            early = _too_early_to_share(problem, clock)
+            parts = [solve(graph, problem.at(times=early), tol)] if early.any() else []
+            parts.append(_at_far_horizon(graph, problem.at(times=~early), tol, clock))
+            return concatenate(parts, axis=2)
+        inverted = contours.solve(graph, problem, tol)
+        misses = not np.all(inverted.error <= tol * units(problem))
+        if misses and ticks < last and (found := _stepped(graph, problem, 2 * last)):
+            return found
+        return _with_small_values_restored(graph, problem, inverted)
+    if ticks < last and (found := _stepped(graph, problem, 2 * last)):
         return found
     raise ValueError(
         f"t = {problem.times[-1]:g} is {ticks:.1e} jumps of the fastest state, and this chain of "

@@ -1,93 +1,184 @@
-"""Derivatives at a far horizon, by Richardson's extrapolation of central differences.
+"""Derivatives over time, by Richardson's extrapolation of differences.
 
-The sensitivity equations subtract flows, and so lose a rounding for each jump within the horizon.
-The chain itself is solved without subtraction at any horizon, so there its differences do better.
+The sensitivity equations subtract flows, and so may lose a rounding for each jump within the
+horizon. The chain itself is solved without subtraction at any horizon, so far out its differences
+do better. They are first taken on Talbot's contours, which are quick but have only an absolute
+accuracy. The integrator then follows what those cannot: an oscillation, a steep front, or a result
+that has decayed.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from repairable._chain.graph import Graph
 from repairable._chain.solvers.over_time import laplace_inversion
-from repairable._chain.solvers.over_time.fields import TransientProblem
+from repairable._chain.solvers.over_time.fields import Fields, TransientProblem
+from repairable._chain.solvers.sensitivity.problem import (
+    Estimate,
+    Problem,
+    from_nearer_end,
+    relative_changes,
+    units,
+)
 from repairable._core.grid import Array
-from repairable._core.solution import ErrorKind, Solution
 
-# A step changes no rate by more than this share. Short steps serve a result that is a high power of
-# a rate, and long ones lose less to rounding.
-_STEPS = 4.0 ** -np.arange(2, 8)
-# The inversion at nearby rates differs by rounding of about this share of the value.
-_NOISE = 2e-14
+
+class _Differences(NamedTuple):
+    """How to take the differences of one method's values."""
+
+    method: str
+    steps: Array  # decreasing; each changes no rate by more than this share
+    least_noise: float  # the share of a value by which solves at nearby rates differ at random
+
+
+# Short steps serve a result that is a high power of a rate, and long ones lose less to rounding.
+# The integrator is noisier, so it needs more of the long ones.
+_ON_CONTOURS = _Differences("talbot", 4.0 ** -np.arange(2, 8), 2e-14)
+_BY_INTEGRATOR = _Differences("ode", 2.0 ** -np.array([4, 5, 6, 7, 8, 10, 12, 14]), 2e-13)
+# At this order, the shortest steps are left with noise alone. Two samples of it need a margin.
+_NOISY_ORDER, _NOISE_MARGIN = 3, 3
 # The contour's own error changes smoothly with the rates, but up to this many times as fast.
 _CONTOUR_ERROR_GROWTH = 100
 # An oscillation may pass through 0 at one time, so it is sought at these shares of each.
 _PROBES = np.array([1.0, 0.99, 0.96])
 # The integrator is held to the first error, and improves on the contours only past the second.
 _INTEGRATOR_TOL, _INTEGRATE_FROM_ERROR = 1e-12, 2e-10
+# It pursues the digits of a small value only once it has met its `tol`, so for those that is loose.
+_TOL_FOR_SMALL = 1e-7
+# Where it agrees with the contours at every probe, they err by at most this many times the gap.
+_GAP_MARGIN = 10
+# The contours are held to this share of `tol`, since differences add errors of their own.
+_SHARE_OF_TOL = 0.25
 
 
-def derivatives(graph: Graph, problem: TransientProblem, directions: Array) -> Solution:
-    """Find the fields, and then their derivatives, as (1 + directions, points, times, fields).
-
-    `directions` is (directions, points, rates), and changes no rate by more than itself.
-    """
-    checked, plain, missed = _values_and_missed_oscillations(graph, problem)
-    values, errors = _differentiate(
-        graph, problem, directions, "talbot", _NOISE * abs(plain.values)
-    )
-    # An oscillation's derivative is its size times its phase, which the shortest step limits.
-    unseen = missed / _STEPS[-1] + _CONTOUR_ERROR_GROWTH * plain.error
-    errors += unseen + checked.error
-    # The contours cannot follow an oscillation or a steep front, but the slower integrator can.
-    doubt = problem.scaled_error(Solution(plain.values, absolute=unseen)).max(axis=0)
-    if (rough := ~(doubt <= max(problem.tol, _INTEGRATE_FROM_ERROR))).any():
-        some = problem._replace(times=problem.times[rough], tol=_INTEGRATOR_TOL)
-        noise = laplace_inversion.solve(graph, some, "ode").error
-        found = _differentiate(graph, some, directions, "ode", noise)
-        values[:, :, rough], errors[:, :, rough] = found
-    values, errors = np.r_[checked.values[None], values], np.r_[checked.error[None], errors]
-    return Solution(values, absolute=errors, kind=ErrorKind.ESTIMATE)
+def solve(graph: Graph, problem: Problem, tol: float) -> Estimate:
+    """Differentiate on the contours, and by the integrator wherever those fall short."""
+    transient = _transient(graph, problem, _SHARE_OF_TOL * tol)
+    means, unseen, unchecked = _means_and_errors_of_contours(graph, transient)
+    values, scatter = _differentiate(graph, problem, transient, _ON_CONTOURS)
+    # One field's own error can be small by accident.
+    worst = unseen.max(axis=2, keepdims=True)
+    found = _estimate(problem, means, values, scatter + worst + unchecked, scatter + unseen)
+    allowed = max(transient.tol, _INTEGRATE_FROM_ERROR) * units(problem)
+    is_rough = ~(worst[..., 0] * relative_changes(problem)[..., None] <= allowed)
+    found = _refined(graph, problem, found, is_rough, _INTEGRATOR_TOL)
+    return restore_small_values(graph, problem, found, found.has_lost_digits(problem))
 
 
-def _differentiate(
-    graph: Graph, problem: TransientProblem, directions: Array, method: str, noise: Array
-) -> tuple[Array, Array]:
-    """Return the derivatives and their errors, from solves that err at random by `noise`."""
-
-    def at(rates: Array) -> Array:
-        moved = problem._replace(rates=rates)
-        return laplace_inversion.solve(graph, moved, method, seeks_oscillations=False).values
-
-    values, errors = np.empty((2, len(directions), *noise.shape))
-    for d, direction in enumerate(directions):
-        quotients = [
-            (at(problem.rates + h * direction) - at(problem.rates - h * direction)) / (2 * h)
-            for h in _STEPS
-        ]
-        values[d], errors[d] = _extrapolated(quotients, noise)
-    return values, errors
+def restore_small_values(graph: Graph, problem: Problem, found: Estimate, lost: Array) -> Estimate:
+    """Find the `lost` derivatives again, from values that keep their relative accuracy."""
+    return _refined(graph, problem, found, lost, _TOL_FOR_SMALL)
 
 
-def _values_and_missed_oscillations(
+def _refined(
+    graph: Graph, problem: Problem, found: Estimate, wanted: Array, tol: float
+) -> Estimate:
+    """Improve the `wanted` derivatives, by differences of the integrator's values."""
+    if not wanted.any():
+        return found
+    directions, points, times = (wanted.any(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
+    some = problem._replace(directions=problem.directions[directions]).at(times, points)
+    transient = _transient(graph, some, tol)
+    means = laplace_inversion.solve(graph, transient, "ode")
+    values, scatter = _differentiate(graph, some, transient, _BY_INTEGRATOR)
+    error, where = scatter + means.error, np.ix_(directions, points, times)
+    other = _estimate(some, means.values, values, error, error)
+    better = Estimate(*(x[where] for x in found)).improved_by(other)
+    found = Estimate(*(x.copy() for x in found))
+    for whole, part in zip(found, better):
+        whole[where] = part
+    return found
+
+
+def _transient(graph: Graph, problem: Problem, tol: float) -> TransientProblem:
+    """Ask for the reward's distance from each of its ends, however small that is."""
+    rates, _, initial, rewards, times, integrate = problem
+    distances = ((np.arange(graph.size), abs(rewards[..., end])) for end in range(2))
+    fields = Fields.of(*distances, relative=[0, 1])
+    return TransientProblem(rates.T, initial[None], fields, times, tol, integrate)
+
+
+def _estimate(
+    problem: Problem, means: Array, values: Array, error: Array, doubt: Array
+) -> Estimate:
+    """Turn the derivatives of the two distances, by relative changes, into those of the reward."""
+    changes, signed = relative_changes(problem)[..., None], values * [1.0, -1.0]
+    parts = (signed, error, np.where(np.isnan(doubt), np.inf, doubt), abs(means))
+    return Estimate(*(from_nearer_end(means, x) * changes for x in parts))
+
+
+def _means_and_errors_of_contours(
     graph: Graph, problem: TransientProblem
-) -> tuple[Solution, Solution, Array]:
-    """Solve with the search for oscillations and without it, and measure what the latter misses."""
+) -> tuple[Array, Array, Array]:
+    """Check the contours against a solve that looks for oscillations.
+
+    It returns the fields, the error in their derivatives that differences on the contours cannot
+    show, and the error that the check itself leaves open.
+    """
     times, where = np.unique(np.outer(_PROBES, problem.times).ravel(), return_inverse=True)
     probed, where = problem._replace(times=times), where.reshape(len(_PROBES), -1)
     checked = laplace_inversion.solve(graph, probed, "auto")
     plain = laplace_inversion.solve(graph, probed, "talbot", seeks_oscillations=False)
     gap = abs(plain.values - checked.values)
     missed = np.where(gap > 2 * plain.error + checked.error, gap, 0.0)
-    return checked[:, where[0]], plain[:, where[0]], missed[:, where].max(axis=1)
+    # An oscillation's derivative is its size times its phase, which the shortest step limits.
+    unseen = missed / _ON_CONTOURS.steps[-1] + _CONTOUR_ERROR_GROWTH * plain.error
+    # The gap is 0 where the check used the same contours, and then says nothing.
+    unchecked = np.fmin(checked.error, np.where(gap > 0, _GAP_MARGIN * gap, np.inf))
+    unseen, unchecked = (x[:, where].max(axis=1) for x in (unseen, unchecked))
+    return checked.values[:, where[0]], unseen, unchecked
 
 
-def _extrapolated(quotients: list[Array], noise: Array) -> tuple[Array, Array]:
-    """Pick from Neville's table the entry that differs least from those it was made of."""
-    best, least = quotients[-1], np.full(noise.shape, np.inf)
-    for order in range(1, len(_STEPS)):
-        gain, higher = (_STEPS[0] / _STEPS[order]) ** 2, []
-        for long, short, h in zip(quotients, quotients[1:], _STEPS[order:]):
-            higher.append(short + (short - long) / (gain - 1))
-            error = abs(higher[-1] - short) + noise / h
-            best, least = np.where(error < least, higher[-1], best), np.fmin(error, least)
-        quotients = higher
-    return best, least
+def _differentiate(
+    graph: Graph, problem: Problem, transient: TransientProblem, differences: _Differences
+) -> tuple[Array, Array]:
+    """Return the derivatives by relative changes, and the errors that their differences show."""
+    rates, (method, steps, least_noise) = transient.rates, differences
+
+    def at(moved: Array) -> Array:
+        nearby = transient._replace(rates=moved)
+        return laplace_inversion.solve(graph, nearby, method, seeks_oscillations=False).values
+
+    def along(direction: Array) -> Array:
+        return np.array([at(rates + step * direction) for step in steps])
+
+    found, h = [], steps[:, None, None, None]
+    for direction in (problem.directions / relative_changes(problem)[:, None]).swapaxes(1, 2):
+        if method == "ode" and np.any(rates < steps[0] * abs(direction)):
+            # The integrator cannot take a negative rate, so both sides only raise rates.
+            up, down = along(np.maximum(direction, 0.0)), along(np.maximum(-direction, 0.0))
+            quotients, power = (up - down) / h, 1
+        else:
+            up, down = along(direction), along(-direction)
+            quotients, power = (up - down) / (2 * h), 2
+        noise = least_noise * np.maximum(abs(up), abs(down))
+        found.append(_extrapolated(quotients, h, power, noise))
+    values, errors = np.array(found).swapaxes(0, 1)
+    return values, errors
+
+
+def _extrapolated(quotients: Array, h: Array, power: int, noise: Array) -> tuple[Array, Array]:
+    """Pick from Neville's table the entry with the least error, and return both.
+
+    The quotients err by a series in h ** `power`. An entry errs by its distance from the one that
+    it corrects, and by `noise` over its shortest step. A first pick shows how noisy the short steps
+    really are, and the second allows for that.
+    """
+    columns, corrections, orders = [quotients], [], range(1, len(h))
+    for order in orders:
+        gain = (h[:-order] / h[order:]) ** power
+        corrections.append(np.diff(columns[-1], axis=0) / (gain - 1))
+        columns.append(columns[-1][1:] + corrections[-1])
+    entries, distances = np.concatenate(columns[1:]), abs(np.concatenate(corrections))
+    shortest = np.concatenate([np.arange(order, len(h)) for order in orders])
+
+    def pick(noise: Array) -> tuple[Array, Array]:
+        errors = distances + (noise / h)[shortest]
+        errors[np.isnan(errors)] = np.inf
+        best = np.take_along_axis(entries, errors.argmin(axis=0)[None], axis=0)[0]
+        return best, errors.min(axis=0)
+
+    first, _ = pick(noise)
+    measured = (abs(columns[_NOISY_ORDER][-2:] - first) * h[-2:]).max(axis=0)
+    return pick(np.maximum(noise, _NOISE_MARGIN * measured))
