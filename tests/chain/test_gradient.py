@@ -261,3 +261,72 @@ def test_an_oscillation_beyond_the_reach_of_the_sensitivity_equations():
     exponents = 30 * np.expm1(2j * np.pi * np.arange(10) / 10)
     found = chain.gradient("transient", 30, lambda state: state[1] == 0, tol=1e-7)["slow"]
     close(found, np.mean(exponents * np.exp(exponents)).real, rtol=0, atol=1e-9)
+
+
+def leaking(size, leak, closed=False):
+    """A fast walk on a path, or round a one-way ring, which every state leaves at the same rate."""
+
+    def rule(state, leak, fast):
+        if state < size:
+            yield size, leak
+            for following in [(state + 1) % size] if closed else [state - 1, state + 1]:
+                if 0 <= following < size:
+                    yield following, fast
+
+    return rp.Chain.from_rule(0, rule, leak=leak, fast=1.0)
+
+
+@pytest.mark.parametrize("leak", [1e-4, 1e-7, 1e-16])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_decayed_result_keeps_its_digits(leak, sign):
+    t = np.array([1, 20, 30, 40, 45]) / leak
+    found = leaking(2, leak).gradient("transient", t, lambda state: sign * (state < 2))
+    close(found["leak"], -sign * t * np.exp(-leak * t), rtol=1e-7, atol=0)
+    close(found["fast"] * np.exp(leak * t), np.zeros(5), rtol=0, atol=1e-6)
+
+
+def test_a_sweep_of_results_that_have_decayed_or_vanished():
+    leak, t = np.array([1e-9, 4e-7, 1e-4]), np.array([1e3, 4e5, 1e8])
+    found = leaking(2, leak).gradient("prob_reached", t, 2)["leak"]
+    close(found / t, np.exp(-np.outer(leak, t)), rtol=1e-7, atol=1e-26)
+
+
+@pytest.mark.parametrize("last", [1e6, 1e8, 1e20])
+def test_a_late_time_does_not_spoil_a_small_early_result(last):
+    found = leaking(2, 1.0).gradient("transient", [25, last], lambda state: state < 2)["leak"]
+    close(found, [-25 * math.exp(-25), 0], rtol=1e-12, atol=1e-24)
+
+
+def test_a_slow_exit_keeps_the_digits_of_the_sensitivity_equations():
+    found = leaking(2, 1e-7).gradient("transient", 1e7, lambda state: state < 2)["leak"]
+    close(found, -1e7 / math.e, rtol=1e-13, atol=0)
+
+
+@pytest.mark.parametrize("t", [[4e8], [4e8, 1e20]])
+def test_a_decayed_result_at_a_rate_of_0(t):
+    def rule(state, leak, other):
+        if state < 2:
+            yield from [(1 - state, 1.0), (2, leak), (3, other)]
+
+    chain = rp.Chain.from_rule(0, rule, leak=1e-7, other=0.0)
+    found = chain.gradient("transient", t, lambda state: state < 2)["other"]
+    close(found[0], -4e8 * math.exp(-40), rtol=1e-7, atol=0)
+
+
+def test_600_states_that_have_decayed_by_1e16():
+    found = leaking(600, 4e-15).gradient("transient", 1e16, lambda state: state < 600)
+    close(found["leak"], -1e16 * math.exp(-40), rtol=1e-7, atol=0)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_oscillation_that_died_long_ago_gives_no_warning():
+    found = leaking(600, 1e-16, closed=True).gradient("prob_reached", 1e16, 600)
+    close(found["leak"], 1e16 / math.e, rtol=1e-10, atol=0)
+    close(found["fast"], 0, rtol=0, atol=1e-10)
+
+
+@pytest.mark.filterwarnings("error")
+def test_299_stages_at_1e16_give_no_warning():
+    chain = beside_a_fast_switch(lambda stage: min(stage + 1, 299), 1.0, 299e-16)
+    found = chain.gradient("prob_reached", 1e16, lambda state: state[1] == 299)["slow"]
+    close(found, 1e16 * (299**298 / math.factorial(298) * math.exp(-299)), rtol=1e-10, atol=0)

@@ -193,7 +193,7 @@ def _too_early_to_share(problem: Problem, clock: float) -> Array:
 
 
 def _at_far_horizon(graph: Graph, problem: Problem, tol: float, clock: float) -> Solution:
-    """Extrapolate, and take the contours' values wherever they agree and have more digits.
+    """Solve the equations on the contours, and correct them by extrapolated differences.
 
     The equations lose nothing in a direction that only moves slow exits from the fast states.
     """
@@ -206,7 +206,7 @@ def _at_far_horizon(graph: Graph, problem: Problem, tol: float, clock: float) ->
         error=np.where(is_believed, other.error, np.inf),
         doubt=np.where(agrees | misses, other.doubt, np.inf),
     )
-    return found.improved_by(other).solution()
+    return other.corrected_by(found).solution()
 
 
 def solve(graph: Graph, problem: Problem, tol: float) -> Solution:

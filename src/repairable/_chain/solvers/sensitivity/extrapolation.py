@@ -7,6 +7,8 @@ accuracy. The integrator then follows what those cannot: an oscillation, a steep
 that has decayed.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +48,10 @@ _PROBES = np.array([1.0, 0.99, 0.96])
 _INTEGRATOR_TOL, _INTEGRATE_FROM_ERROR = 1e-12, 2e-10
 # It pursues the digits of a small value only once it has met its `tol`, so for those that is loose.
 _TOL_FOR_SMALL = 1e-7
-# Where it agrees with the contours at every probe, they err by at most this many times the gap.
+# A result below this share of the reward's range has vanished. Its derivative is taken to be at
+# most so many times as large, which is still far below what keeps its relative accuracy.
+_VANISHED, _STEEPEST = 1e-26, 1e3
+# Where the integrator checks the contours, they are taken to err by this many times the gap.
 _GAP_MARGIN = 10
 # The contours are held to this share of `tol`, since differences add errors of their own.
 _SHARE_OF_TOL = 0.25
@@ -62,33 +67,51 @@ def solve(graph: Graph, problem: Problem, tol: float) -> Estimate:
     found = _estimate(problem, means, values, scatter + worst + unchecked, scatter + unseen)
     allowed = max(transient.tol, _INTEGRATE_FROM_ERROR) * units(problem)
     is_rough = ~(worst[..., 0] * relative_changes(problem)[..., None] <= allowed)
-    found = _refined(graph, problem, found, is_rough, _INTEGRATOR_TOL)
+    found = _corrected(problem, found, is_rough, partial(_by_integrator, graph, _INTEGRATOR_TOL))
     return restore_small_values(graph, problem, found, found.has_lost_digits(problem))
 
 
 def restore_small_values(graph: Graph, problem: Problem, found: Estimate, lost: Array) -> Estimate:
     """Find the `lost` derivatives again, from values that keep their relative accuracy."""
-    return _refined(graph, problem, found, lost, _TOL_FOR_SMALL)
+    screened = _corrected(problem, found, lost, partial(_where_vanished, graph))
+    left = lost & ~(screened.doubt < found.doubt)
+    return _corrected(problem, screened, left, partial(_by_integrator, graph, _TOL_FOR_SMALL))
 
 
-def _refined(
-    graph: Graph, problem: Problem, found: Estimate, wanted: Array, tol: float
+def _corrected(
+    problem: Problem, found: Estimate, wanted: Array, method: Callable[[Problem], Estimate]
 ) -> Estimate:
-    """Improve the `wanted` derivatives, by differences of the integrator's values."""
+    """Apply another method to the directions, points and times that have a `wanted` derivative."""
     if not wanted.any():
         return found
     directions, points, times = (wanted.any(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
-    some = problem._replace(directions=problem.directions[directions]).at(times, points)
-    transient = _transient(graph, some, tol)
-    means = laplace_inversion.solve(graph, transient, "ode")
-    values, scatter = _differentiate(graph, some, transient, _BY_INTEGRATOR)
-    error, where = scatter + means.error, np.ix_(directions, points, times)
-    other = _estimate(some, means.values, values, error, error)
-    better = Estimate(*(x[where] for x in found)).improved_by(other)
-    found = Estimate(*(x.copy() for x in found))
-    for whole, part in zip(found, better):
+    other = method(problem._replace(directions=problem.directions[directions]).at(times, points))
+    where, found = np.ix_(directions, points, times), Estimate(*(x.copy() for x in found))
+    for whole, part in zip(found, Estimate(*(x[where] for x in found)).corrected_by(other)):
         whole[where] = part
     return found
+
+
+def _by_integrator(graph: Graph, tol: float, problem: Problem) -> Estimate:
+    transient = _transient(graph, problem, tol)
+    means = laplace_inversion.solve(graph, transient, "ode")
+    values, scatter = _differentiate(graph, problem, transient, _BY_INTEGRATOR)
+    return _estimate(problem, means.values, values, scatter + means.error, scatter + means.error)
+
+
+def _where_vanished(graph: Graph, problem: Problem) -> Estimate:
+    """Give 0 for the derivatives of results that have vanished, which spares their differences.
+
+    All other derivatives get an infinite error.
+    """
+    means = laplace_inversion.solve(graph, _transient(graph, problem, _TOL_FOR_SMALL), "ode")
+    changes = relative_changes(problem)
+    size = from_nearer_end(means.values, means.values + means.error) * changes[..., None]
+    # A rate at or near 0 can raise a result by any factor.
+    opens = np.any(abs(problem.directions) > 2 * changes[:, None] * problem.rates, axis=1)
+    has_vanished = (size < _VANISHED * units(problem)) & ~opens[..., None]
+    error = np.where(has_vanished, _STEEPEST * size, np.inf)
+    return Estimate(np.zeros(size.shape), error, error, size)
 
 
 def _transient(graph: Graph, problem: Problem, tol: float) -> TransientProblem:

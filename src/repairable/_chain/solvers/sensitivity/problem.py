@@ -84,10 +84,19 @@ class Estimate(NamedTuple):
         size = np.maximum(np.maximum(self.size, abs(self.values)), SMALLEST_KEPT * unit)
         return (self.size < _SMALL * unit) & (self.doubt > _DOUBT_IN_SMALL * size)
 
-    def improved_by(self, other: "Estimate") -> "Estimate":
-        """Take each value from the estimate that doubts it less."""
-        is_better = other.doubt < self.doubt
-        best = Estimate(*(np.where(is_better, new, old) for new, old in zip(other, self)))
-        # The value that is dropped still limits how far off the other can be.
-        by_dropped = np.where(is_better, self.error, other.error) + abs(other.values - self.values)
-        return best._replace(error=np.fmin(best.error, by_dropped))
+    def corrected_by(self, other: "Estimate") -> "Estimate":
+        """Replace the values that a less doubtful estimate shows to be wrong.
+
+        A value within the other's doubt stays, since it may well be the more accurate of the two.
+        """
+        gap = abs(other.values - self.values)
+        is_sharper = (other.doubt < np.inf) & ~(self.doubt <= other.doubt)
+        is_wrong = is_sharper & ~(gap <= other.doubt)
+        # Each estimate, with the gap, limits how far off the other can be.
+        ours, theirs = np.where(is_wrong, gap, 0.0), np.where(is_wrong, 0.0, gap)
+        return Estimate(
+            np.where(is_wrong, other.values, self.values),
+            np.fmin(self.error + ours, other.error + theirs),
+            np.fmin(self.doubt + ours, other.doubt + theirs),
+            np.where(is_sharper, other.size, self.size),
+        )
