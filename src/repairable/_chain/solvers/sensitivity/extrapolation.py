@@ -84,7 +84,7 @@ def _corrected(
     """Apply another method to the directions, points and times that have a `wanted` derivative."""
     if not wanted.any():
         return found
-    directions, points, times = (wanted.any(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
+    directions, points, times = map(np.unique, wanted.nonzero())
     other = method(problem._replace(directions=problem.directions[directions]).at(times, points))
     where, found = np.ix_(directions, points, times), Estimate(*(x.copy() for x in found))
     for whole, part in zip(found, Estimate(*(x[where] for x in found)).corrected_by(other)):
