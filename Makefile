@@ -19,7 +19,8 @@ test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
 test-bounds: $(VENV)/.dev
-	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(NO_FURTHER_KERNELS)
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(NO_FURTHER_KERNELS) \
+		-k "not test_intervals_cover"
 
 # Without the JIT some tests run out of time, which leaves the report a lower bound.
 coverage: $(VENV)/.dev

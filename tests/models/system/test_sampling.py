@@ -217,13 +217,14 @@ def test_a_chain_that_cannot_meet_tol_is_not_built(monkeypatch):
         truncation, "exponential_chain", lambda key: built.append(build(key)) or built[-1]
     )
     system, exact = stages(25, 2e-2, 2)
-    with thresholds.changed(USUAL_EVENTS=3e6), pytest.warns(rp.AccuracyWarning) as caught:
+    little = {"USUAL_EVENTS": 3e6, "REASONABLE_EVENTS": 3e7, "QUICK_TRUNCATION_STATES": 1e5}
+    with thresholds.changed(**little), pytest.warns(rp.AccuracyWarning) as caught:
         found = system.steady_state()
-    assert found.is_sampled and max(x.graph.size for x in built) < 800_000
+    assert found.is_sampled and max(x.graph.size for x in built) < 1e5
     within(found.unavailability, found.error, exact, 0.05)
     accepting = float(str(caught[0].message).rpartition("tol=")[2])
     assert system.steady_state(accepting).error <= accepting * exact * 1.1
-    with pytest.warns(rp.AccuracyWarning, match="cut off"):
+    with thresholds.changed(**little), pytest.warns(rp.AccuracyWarning, match="cut off"):
         assert not system.steady_state(method="exact").is_sampled
 
 
