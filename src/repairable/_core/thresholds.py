@@ -149,7 +149,7 @@ WHOLE_UP_TO_STATES = 20_000
 QUICK_TRUNCATION_STATES = 800_000
 # A point is sampled for about two seconds, which is the first number of events; or for up to the
 # second number if that meets `tol`.
-USUAL_EVENTS, REASONABLE_EVENTS = 6e7, 1e9
+USUAL_EVENTS, REASONABLE_EVENTS = 4e7, 1e9
 # A small chain goes from its components' numbers to its measures in one kernel, which always fills
 # eight lanes. A longer elimination is better done a point at a time.
 SMALL_PLANT_UP_TO_OPERATIONS = 2e5

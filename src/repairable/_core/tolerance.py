@@ -60,6 +60,8 @@ class Tolerance:
         size += ", relative" * miss.is_relative
         if miss.error == np.inf or (miss.error >= 1 and miss.kind == ErrorKind.BOUND):
             size = "no bound on its error could be proved"
+        if miss.error >= 1e3 and miss.kind == ErrorKind.CONFIDENCE_INTERVAL:
+            size = "an event is too rare for the sample, so its error is far larger than its value"
         advice = "" if miss.error < 0.1 else "it cannot be trusted"
         if self.is_users and miss.goal.startswith("tol"):
             advice = advice or f"a larger tol accepts that, such as tol={_rounded_up(miss.error):g}"

@@ -200,6 +200,18 @@ def test_weibull_lives_are_sampled_where_nothing_is_exact():
         rp.System(one.replace(repair_rate=1)).mttf(method="exact")
 
 
+@pytest.mark.parametrize(
+    "life",
+    [stats.weibull_min(0.4, scale=1e3), stats.lognorm(2, scale=300), stats.uniform(970, 60), 1e3],
+    ids=["long tail", "longer tail", "narrow", "fixed"],
+)
+def test_the_start_up_is_removed_whatever_the_lives(life):
+    repair, mean = stats.gamma(30, scale=1), life if isinstance(life, float) else life.mean()
+    found = rp.System(rp.Component("a", lifetime=life, repair_time=repair)).steady_state(**SAMPLING)
+    within(found.unavailability, found.error, 30 / (mean + 30), 0.01)
+    assert "is_sampled=True" in repr(found)
+
+
 def test_an_event_that_is_never_seen_still_has_an_error():
     rare = rp.Component("g", count=5, lifetime=stats.weibull_min(2, scale=1e4), repair_rate=1)
     with thresholds.changed(USUAL_EVENTS=1e6), pytest.warns(rp.AccuracyWarning):

@@ -21,6 +21,12 @@ class _MaySample(Result):
         self._is_sampled = is_sampled
         return self
 
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        return (
+            f"{text[:-1]}    is_sampled=True,\n)" if getattr(self, "_is_sampled", False) else text
+        )
+
     def __reduce__(self) -> tuple[Any, ...]:
         return (*super().__reduce__(), (None, {"_is_sampled": self.is_sampled}))
 

@@ -111,6 +111,13 @@ def solve_whole(plant: Plant, solve: ChainSolver, ends_when_down: bool = False) 
     return concatenate([x.with_whole_error() for x in answers], axis=1)
 
 
+def _why_cut_off(most_failed: int, needed: float, room: float) -> str:
+    states = f"about {needed:.2g}" if needed < 1e12 else "over 1e12"
+    reason = f"there is room for {room:.2g}" if needed > room else "sampling is quicker"
+    cut = f"the chain was cut off at {most_failed} failed units"
+    return f"{cut} (it needs {states} states, and {reason})"
+
+
 def solve_truncated(
     plant: Plant,
     solve: ChainSolver,
@@ -149,14 +156,6 @@ def solve_truncated(
             not is_quick
             and not max(following, needed := forecast.needed(left_for_truncation)) <= worth
         ):
-            return found.with_whole_error(
-                f"the chain was cut off at {most_failed} failed units: it would need about "
-                f"{max(needed, following):.2g} states, and "
-                + (
-                    f"there is room for {room:.2g}"
-                    if max(needed, following) > room
-                    else "sampling is quicker"
-                )
-            )
+            return found.with_whole_error(_why_cut_off(most_failed, max(needed, following), room))
         cheap = forecast.most_failed_within(min(_CHEAP_GROWTH * chain.graph.size, room))
         most_failed = min(max(most_failed + 1, min(cheap, 2 * most_failed)), plant.units)

@@ -58,6 +58,7 @@ class Approximation:
             numbers[:, : engine.KINDS].copy(),
             1 / plant.numbers.repair_rate[:, 0],
         )
+        self._life_tails, self._life_spreads = np.zeros((2, len(numbers)))
         tails, self.never_ends = _EXPONENTIAL_TAIL * self.repair, self.repair == np.inf
         for (c, name), columns in plant.durations.items():
             duration, (shift, scale, member) = getattr(plant.components[c], name), columns[:, 0]
@@ -66,6 +67,7 @@ class Approximation:
             else:
                 typical = shift + scale * duration.law.typical(np.array([int(member)]))[0]
                 self.wears_out[c] = True
+                self._life_tails[c], self._life_spreads[c] = _tail_and_spread(duration, columns)
                 self.rates[c, engine.SINGLE] = plant.numbers.failure_rate[c, 0] or 1 / typical
         self.can_fail = self.rates.any(axis=1)
         self.never_ends &= self.can_fail
@@ -143,7 +145,18 @@ class Approximation:
         # A cold spare fails only after those before it.
         lives = self.lives * np.where(self.standby < 1, self.plant.counts, 1)
         renewal = _RENEWALS * (lives + self.downtimes[:, 0]) * self.wears_out
-        return np.where(self.never_ends, _RELAXATIONS * lives, renewal)
+        return np.where(self.never_ends, _RELAXATIONS * lives, renewal) + self._life_tails
+
+    @np.errstate(all="ignore")
+    def still_in_step(self, start_up: float, length: float) -> Array:
+        """Give the share of each component's failures that a window may gain or lose at its ends.
+
+        Lives that hardly vary keep coming at about the same times long after the start.
+        """
+        cycle = self.lives + self.downtimes[:, 0]
+        decay = 2 * (np.pi * self._life_spreads / cycle) ** 2 * start_up / cycle
+        shares = np.minimum(cycle / length / 2, 1.0) * np.exp(-decay)
+        return np.where(self.wears_out & self.can_fail & ~self.never_ends, shares, 0.0)
 
     @cached_property
     def longest_downtime(self) -> float:
@@ -239,6 +252,23 @@ class Approximation:
         lasting = self.downtimes[(self.rates > 0) & (self.downtimes > 0)]
         least = 1e-3 * (lasting.min() if len(lasting) else self.lives.max())
         return np.minimum(np.maximum(self.downtimes, least), horizon)
+
+
+def _tail_and_spread(life: Duration, columns: Array) -> tuple[float, float]:
+    """Find the age past which a negligible share of the time is spent, and a standard deviation.
+
+    Until that age a new unit fails more often than in the long run, if its life has a long tail.
+    """
+    (shift, scale, _), members = columns[:, 0], columns[2].astype(int)
+    x = life.law.typical(members) * 2.0 ** np.arange(-20, 50, 1 / 16)
+    if not (x[0] > 0 and shift < np.inf):
+        return 0.0, 0.0
+    survival = life.law.sf(x, members)
+    beyond = np.cumsum((x * survival)[::-1])[::-1]
+    tail = x[min(int(np.sum(beyond > _TAIL_SHARE * beyond[0])), len(x) - 1)]
+    # The grid is too coarse for a narrow law, whose spread is then rounded down.
+    middle = x[(survival > 0.16) & (survival < 0.84)]
+    return float(scale * tail), float(scale * np.ptp(middle) / 2) if len(middle) else 0.0
 
 
 def _end_of_tail(duration: Duration, member: int) -> float:

@@ -11,6 +11,7 @@ from enum import Enum
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from repairable._core.grid import Array, members
 from repairable._core.solution import Solution, gather
@@ -142,7 +143,12 @@ def _from_long_run(rough: Approximation, question: Question, times: Array, run: 
     def over_time(experiment: Experiment) -> Experiment:
         def bias(values: Array, count: float) -> Array:
             if question is Question.SURVIVAL:
-                return np.ones((2, 1)) * (values[1] * 2 * start_share)
+                return (
+                    np.ones((2, 1))
+                    * np.minimum(special.entr(values[0]) + values[0] * values[1], values[1])
+                    * 2
+                    * start_share
+                )
             own = np.reshape(experiment.bias(values[:, 0] / lengths[0], count), (-1, 1))
             return own * lengths + values[[1, 1, 2]] * start_share
 
