@@ -142,8 +142,12 @@ class Approximation:
         """The time that each component takes to forget that it was new, or to fail for good."""
         # A cold spare fails only after those before it.
         lives = self.lives * np.where(self.standby < 1, self.plant.counts, 1)
+        if not self.plant.fail_while_down:  # lives stand still, at most while any unit is down
+            lives = lives * (1 + self.arrivals * ~self.never_ends @ self.downtimes.max(axis=1))
         renewal = _RENEWALS * (lives + self.downtimes[:, 0]) * self.wears_out
-        return np.where(self.never_ends, _RELAXATIONS * lives, renewal)
+        # The last of n hot spares fails after about log n lives.
+        last = (_RELAXATIONS + np.log(self.plant.counts)) * lives
+        return np.where(self.never_ends, last, renewal)
 
     @cached_property
     def longest_downtime(self) -> float:
@@ -174,6 +178,20 @@ class Approximation:
     def forgets_its_past(self) -> bool:
         """Whether it is as good as new whenever all units work, and always gets there again."""
         return not (self.wears_out.any() or self.never_ends.any())
+
+    @property
+    def has_fixed_lives(self) -> bool:
+        return any(
+            name == "_life"
+            and self.can_fail[c]
+            and self.plant.components[c]._life.law.name == "fixed"
+            for c, name in self.plant.durations
+        )
+
+    @property
+    def has_late_tests(self) -> bool:
+        """Whether a first test is more than an interval away, which sets the start apart."""
+        return bool(np.any(self.offsets > self.intervals))
 
     def ratios(self, c: int, downtimes: Array) -> Array:
         """Give, by the number of working units and the kind, the chance of a failure in its time."""

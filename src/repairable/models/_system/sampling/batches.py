@@ -93,18 +93,18 @@ class Experiment(NamedTuple):
     lengthened: Callable[[float], "Experiment"] | None = None
 
 
-class Unfinished(Exception):
+class Unfinished(TooLarge):
     """A run did not end within the work allowed."""
 
 
 class _Sample:
     """The totals of equal batches of an experiment's runs."""
 
-    def __init__(self, plant: Plant, experiment: Experiment, seed: Array) -> None:
+    def __init__(self, plant: Plant, experiment: Experiment, seed: Array, batches: int = 0) -> None:
         self.experiment, self.seed = experiment, seed
         self.model = tables.layout_of(plant), tables.points_of(plant), experiment.guide
         are_long = experiment.lengthened or _BATCHES * experiment.events > 4 * FIRST_EVENTS
-        self.batches = _FEWEST_BATCHES if are_long else _BATCHES
+        self.batches = batches or (_FEWEST_BATCHES if are_long else _BATCHES)
         self.scores = np.zeros((self.batches, len(experiment.plan.times), runs.SCORES))
         self.importance = np.zeros((self.batches, 2 * len(plant.counts) * experiment.importance))
         self.is_forced = len(experiment.guide.operands) > 0
@@ -118,7 +118,7 @@ class _Sample:
         first = self.each * self.batches + more * np.arange(self.batches)
         rows = np.c_[np.ones(self.batches), first, np.full(self.batches, more)]
         a_run = self.work / (self.each * self.batches) if self.each else self.experiment.events
-        step = int(np.clip(_EVENTS_A_TASK / (a_run * more), 1, self.batches // 8))
+        step = int(np.clip(_EVENTS_A_TASK / (a_run * more), 1, max(self.batches // 8, 1)))
         expected, events = a_run * more, np.zeros(self.batches, np.int64)
         plan = self.experiment.plan._replace(most_events=max(most_work / 4, 30 * expected))
 
@@ -131,11 +131,15 @@ class _Sample:
                 stop[0] = True
 
         try:
-            for_each(task, range(0, self.batches, step), slow=expected > _EVENTS_A_TASK)
+            # A run can be far longer than expected, so Ctrl-C must not wait for one.
+            for_each(task, range(0, self.batches, step), slow=True)
         finally:
             stop[0] = True  # after Ctrl-C, kernels that are still running
         if events.min() < 0:
-            raise Unfinished
+            raise Unfinished(
+                f"a sampled run did not end within {plan.most_events:.1e} events; "
+                'method="sampling" allows more, and a shorter time takes fewer'
+            )
         # Starting a run costs about as much as an event.
         self.each, self.work = each, self.work + self.cost * (events.sum() + more * self.batches)
 
@@ -172,6 +176,16 @@ def _on_grid(size: float) -> float:
     return _STEP ** math.ceil(math.log(size, _STEP) - 1e-9)
 
 
+def _with_measured_events(plant: Plant, experiment: Experiment, effort: Effort) -> Experiment:
+    """Count the events of two runs. A new plant can be far busier than its long run suggests."""
+    pilot = _Sample(plant, experiment, effort.seed, batches=1)
+    pilot.extend_to(2, effort.usual, "sampling")
+    events = pilot.work / (2 * pilot.cost)
+    return (
+        experiment._replace(events=events) if events > 8 * (experiment.events + 8) else experiment
+    )
+
+
 def sample(
     plant: Plant, experiment: Experiment, excess: Callable[[Solution], float], effort: Effort
 ) -> Solution:
@@ -181,6 +195,7 @@ def sample(
             f"sampling this would take at least {least:.1e} events a point, past the limit of "
             f'{effort.most:.0e}; method="sampling" allows 1e12, and a shorter time takes fewer'
         )
+    experiment = _with_measured_events(plant, experiment, effort)
     found, spent, stretch = _Sample(plant, experiment, effort.seed), 0.0, 1.0
     first = min(FIRST_EVENTS, effort.usual) / (found.batches * found.cost * (experiment.events + 1))
     each, status = 2 ** max(math.floor(math.log2(first)), 0), "sampling"

@@ -51,7 +51,7 @@ def sample_with(rough: Approximation, run: Callable[[Experiment], Solution]) -> 
         cycle = rough.lives[rough.never_ends].max()
     is_long = min(cycle, guess) > _CYCLES_UP_TO_WINDOWS * regeneration.WINDOW * start_up
     is_long &= 2 * rough.failure_rate * min(cycle, guess) > 300
-    if is_long and rough.intervals.max() < _SMALL_SHARE * guess:
+    if is_long and not rough.has_late_tests and rough.intervals.max() < _SMALL_SHARE * guess:
         return run(_by_constant_rate(rough, start_up))
     if cycle < math.inf:
         kind = regeneration.cycles(rough, min(cycle, guess), True)
@@ -67,6 +67,8 @@ def sample_with(rough: Approximation, run: Callable[[Experiment], Solution]) -> 
             run(Experiment(kind.plan, kind.guide, kind.events, estimate, 0.0))
         )
     except Unfinished:
+        if rough.has_late_tests:  # windows would leave out the time before them
+            raise
         return run(_by_constant_rate(rough, start_up))
 
 

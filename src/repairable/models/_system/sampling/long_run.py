@@ -28,6 +28,8 @@ from repairable_kernels.simulation.plant import runs
 _SHORT_CYCLE = 300.0
 # The first long runs take at most this many events each. Slow lives may then be unsettled.
 _FIRST_RUN_EVENTS = FIRST_EVENTS / 8
+# Where lives wear out, they take at least this many.
+_LONG_RUN_EVENTS = FIRST_EVENTS / 32
 # A component is taken to be missing from a sample in which it should take the plant down only
 # about this often.
 _FEW_FAILURES = 3.0
@@ -62,7 +64,12 @@ def sample_with(
 def _in_windows(rough: Approximation, importance: bool, stretch: float) -> Experiment:
     affordable = _FIRST_RUN_EVENTS / (2 * rough.failure_rate * regeneration.WINDOW)
     start_up = rough.memory + min(rough.settling_times.max(), affordable)
-    length = regeneration.WINDOW * start_up * stretch
+    length = regeneration.WINDOW * start_up
+    if rough.wears_out.any() and not rough.never_ends.any():
+        # Regular lives stay in step, and heavy-tailed ones fail early, for hundreds of renewals. So
+        # the first round's work goes into one long run a batch.
+        length = max(length, _LONG_RUN_EVENTS / (2 * rough.failure_rate))
+    length *= stretch
     start_up = max(
         start_up, min(rough.memory + rough.settling_times.max(), length / 4), length / 20
     )
@@ -92,7 +99,8 @@ def _experiment(rough: Approximation, kind: regeneration.Runs, importance: bool)
         missing = np.where(rough.settling_times > start_up, 1.0, unseen * ~rough.never_ends)
         errors[:FAILURES] = 2 * shares.down * (missing @ shares.criticality)
         errors[FAILURES] = 2 * (missing @ shares.frequency)
-        return errors
+        # Runs that keep time all cut the same outage at a window's ends, and no spread shows it.
+        return errors + one_event / scored * rough.has_fixed_lives
 
     one_event = np.full(MEASURES + 2 * len(rough.rates) * importance, rough.longest_downtime)
     one_event[:FAILURES], one_event[FAILURES] = (

@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from repairable._core.grid import Array, members
+from repairable._core.limits import TooLarge
 from repairable._core.solution import Solution, gather
 from repairable.models._system.measures import MEASURES, UP
 from repairable.models._system.plant import Plant
@@ -40,6 +41,9 @@ _RARE_INSTANT = 0.02
 _FAR, _START_SHARE = 100.0, 0.2
 # The rate of failures by wear is their number within this share of a time, on either side.
 _NEARBY = 0.01
+# The engine takes times within 1e-12 of each other for one, so a run starts within this many of the
+# shortest downtime.
+_MOST_DOWNTIMES = 1e9
 
 
 class Question(Enum):
@@ -57,8 +61,7 @@ def solve(
         values[UP] = times if question is Question.TOTALS else 1.0
         return Solution(values)
     rough, is_instant = Approximation(plant), question is Question.AT_TIMES
-    far_from = rough.memory * (1 if is_instant else _FAR) if rough.forgets_its_past else math.inf
-    is_far = times > far_from
+    is_far = times > _far_from(rough, is_instant)
     groups: list[tuple[Array, Callable[[Array, _Run], Solution]]] = []
     if is_far.any() and not (is_instant and rough.intervals.any()):
         groups.append((np.flatnonzero(is_far), partial(_from_long_run, rough, question)))
@@ -66,7 +69,7 @@ def solve(
         groups += [([i], partial(_directly, rough, question)) for i in np.flatnonzero(is_far)]
     near = np.flatnonzero(~is_far)
     # Forced runs serve one instant, or totals within a factor of two.
-    keys = near if is_instant else np.frexp(times[near] / times[-1:] * (1 - 1e-9))[1]
+    keys = near if is_instant else np.frexp(times[near] / (times[-1] or 1.0) * (1 - 1e-9))[1]
     keys = np.where([_is_rare(rough, question, t) for t in times[near]], keys, -(2**30))
     for chosen in members(np.unique(keys, return_inverse=True)[1]) if len(near) else ():
         groups.append((near[chosen], partial(_directly, rough, question)))
@@ -75,6 +78,15 @@ def solve(
         return sample(plant, experiment, lambda x: excess(x, own), effort.shared_by(len(groups)))
 
     return gather((i, answer(times[i], partial(run, times[i]))) for i, answer in groups)
+
+
+def _far_from(rough: Approximation, is_instant: bool) -> float:
+    """Give the time past which an instant, or a total, no longer depends on the plant's start."""
+    if not rough.forgets_its_past:
+        return math.inf
+    if rough.has_late_tests:  # what piles up before the first test can outweigh all the rest
+        return rough.offsets.max() + rough.memory if is_instant else math.inf
+    return rough.memory * (1 if is_instant else _FAR)
 
 
 def _is_rare(rough: Approximation, question: Question, t: float) -> bool:
@@ -90,8 +102,13 @@ def _is_rare(rough: Approximation, question: Question, t: float) -> bool:
 def _directly(rough: Approximation, question: Question, times: Array, run: _Run) -> Solution:
     """Make runs from new, or for an instant, from as far back as the plant remembers."""
     is_instant, start = question is Question.AT_TIMES, 0.0
-    if is_instant and rough.forgets_its_past and times[0] > rough.memory:
-        start = float(times[0] - rough.memory)
+    if is_instant and times[0] > _far_from(rough, True):
+        start, downtimes = float(times[0] - rough.memory), rough.downtimes[rough.rates > 0]
+        if start > _MOST_DOWNTIMES * downtimes[downtimes > 0].min():
+            raise TooLarge(
+                f"t = {times[0]:g} is too late to sample, since rounding would blur the times of "
+                "tests and repairs: take a multiple of the tests' period from it"
+            )
     own = times - start if not start else np.array([rough.memory])
     nearby = np.outer([1 - _NEARBY, 1 + _NEARBY], own)
     has_wear = is_instant and bool(rough.wears_out.any())

@@ -56,9 +56,9 @@ def cycle_length(rough: Approximation) -> float:
     if not rough.intervals.any():
         return 1 / (rough.failure_rate * rough.chance_as_new)
     period = _schedule(rough).common_period
-    if period is None or np.any(rough.offsets > rough.intervals):
+    if period is None or rough.has_late_tests:
         return math.inf
-    found = rough.arrivals * rough.rates[:, 1::2].sum(axis=1) * rough.lives @ rough.intervals
+    found = rough.arrivals * rough.lives * rough.rates[:, 1::2].sum(axis=1) @ rough.intervals
     return period / rough.chance_as_new * math.exp(min(found, 700.0))
 
 

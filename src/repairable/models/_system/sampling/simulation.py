@@ -36,9 +36,13 @@ def simulate(sweep: Sweep, rows: Array, seed: Array, stop: Array, totals: Array)
 def events_of_a_run(components: list[Component], horizon: float | Array) -> Array:
     """Estimate the work of one run, in events."""
     rate: Array = np.zeros(())
+    once: Array = np.zeros(())
     for x in components:
         life = np.divide(1.0, x.failure_rate) if x._life is None else x._life.typical
         repair = np.divide(1.0, x.repair_rate) if x._repair is None else x._repair.typical
         ways = np.maximum(x.standby, 1) * (1 / (life + repair) + x.hidden_failure_rate)
         rate = rate + 2 * as_float(x.count) * ways
-    return rate * horizon + _EVENTS_A_START * len(components)
+        # Each unit draws its life at the start, and may fail once however long its repair takes.
+        first = np.minimum(horizon / life, 1) if x._life is None else 1.0
+        once = once + as_float(x.count) * first
+    return rate * horizon + once + _EVENTS_A_START * len(components)
