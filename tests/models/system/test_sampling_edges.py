@@ -112,3 +112,16 @@ def test_simulate_counts_the_work_of_units_that_fail_once(life):
     system = rp.System(rp.Component("a", count=100_000, repair_rate=0.0, **life))
     with pytest.raises(ValueError, match="events a point"):
         system.simulate(1.0, runs=10**9)
+
+
+def test_a_low_priority_that_hardly_gets_a_crew_settles_slowly():
+    parts = rp.series(unit("a", 1.0, 1.0, count=8), unit("b", 1e-3, 1.0))
+    system = rp.System(parts, crews=1, repair_order="priority")
+    found = system.transient(2000.0, **SAMPLING)
+    covers(found.unavailability, found.error, system.transient(2000.0).unavailability)
+
+
+def test_two_huge_components_are_not_counted_state_by_state():
+    parts = (unit(x, 1e-9, 1.0, count=100_000, needed=100_000) for x in "ab")
+    found = rp.System(rp.series(*parts), crews=2).steady_state(0.05)
+    assert abs(found.unavailability + math.expm1(-2e-4)) <= found.error + 2e-7 <= 1.1e-5

@@ -31,6 +31,8 @@ from repairable.models._system.plant import Plant
 _MOST_STATES, _BYTES_A_STATE = 12_000_000, 800
 # Counting a queue's orders takes factorials, which overflow past 170.
 _COUNTABLE_UNITS, _COUNTABLE_COMPONENTS = 160, 4
+# Two components of more units have too many states to solve, and counting them would take minutes.
+_LARGE_COUNT = 5000
 # With tests, a point holds a matrix of a row for each state, or at most about this many rows.
 _MATRIX_ROWS = 1000
 # Smaller chains take at least eight points at a time, to fill the kernels' lanes.
@@ -69,6 +71,9 @@ def whole_size(plant: Plant) -> float:
 def most_states(key: ChainKey) -> float:
     """Bound the number of states in a whole chain."""
     if key.most_failed > _COUNTABLE_UNITS and len(key.counts) > _COUNTABLE_COMPONENTS:
+        return np.inf
+    can_fail = np.frombuffer(key.moves, bool).reshape(4, -1).any(axis=0)
+    if np.count_nonzero(np.array(key.counts)[can_fail] > _LARGE_COUNT) > 1:
         return np.inf
     return float(states_by_level(key, key.most_failed).sum())
 

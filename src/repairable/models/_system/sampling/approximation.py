@@ -125,6 +125,22 @@ class Approximation:
         # A queue that is long for want of crews, and not by chance, is hardly ever empty.
         return float(idle * np.exp(-queued * (self.arrivals @ self.repair > self.plant.crews)))
 
+    def _starving_time(self) -> float:
+        """Give the relaxation time of the components that higher priorities leave hardly a crew."""
+        plant, longest = self.plant, 0.0
+        exposed = plant.needed + self.standby * (plant.counts - plant.needed)
+        each = np.array([self.arrivals * self.repair, exposed, plant.counts]) * self.can_fail
+        loads, sources, units = each.cumsum(axis=1) - each
+        for c in np.flatnonzero((loads >= plant.crews) & self.can_fail & plant.by_priority):
+            # The number of failed units ahead of c is taken for a birth and death process.
+            failed = np.arange(units[c])
+            births = loads[c] * np.minimum((units[c] - failed) / sources[c], 1.0)
+            logs = np.r_[0.0, np.log(births / np.minimum(failed + 1, plant.crews)).cumsum()]
+            weights = np.exp(logs - logs.max())
+            free = max(weights[: plant.crews].sum() / weights.sum(), 1e-100)
+            longest = max(longest, plant.counts[c] * min(self.repair[c] / free, self.lives[c]))
+        return float(longest)
+
     @cached_property
     def memory(self) -> float:
         """The time after which repairs, queues and tests no longer show how the plant started."""
@@ -133,6 +149,7 @@ class Approximation:
         if self.plant.crews < self.plant.units and not self.never_ends.any():
             by_diffusion = length / self.plant.crews / max(1 - np.sqrt(busy), 1e-9) ** 2
             relaxation = min(by_diffusion, (self.wait + length) * np.sqrt(self.plant.units))
+            relaxation = max(relaxation, self._starving_time())
         repair = self.longest_repairs[self.can_fail & ~self.never_ends].max(initial=0.0)
         found = repair + _RELAXATIONS * relaxation + 2 * self.intervals.max()
         return float(found or 1 / self.failure_rate)
