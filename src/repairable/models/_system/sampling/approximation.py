@@ -127,6 +127,22 @@ class Approximation:
         # A queue that is long for want of crews, and not by chance, is hardly ever empty.
         return float(idle * np.exp(-queued * (self.arrivals @ self.repair > self.plant.crews)))
 
+    def _starving_time(self) -> float:
+        """Give the relaxation time of the components that higher priorities leave hardly a crew."""
+        plant, longest = self.plant, 0.0
+        exposed = plant.needed + self.standby * (plant.counts - plant.needed)
+        each = np.array([self.arrivals * self.repair, exposed, plant.counts]) * self.can_fail
+        loads, sources, units = each.cumsum(axis=1) - each
+        for c in np.flatnonzero((loads >= plant.crews) & self.can_fail & plant.by_priority):
+            # The number of failed units ahead of c is taken for a birth and death process.
+            failed = np.arange(units[c])
+            births = loads[c] * np.minimum((units[c] - failed) / sources[c], 1.0)
+            logs = np.r_[0.0, np.log(births / np.minimum(failed + 1, plant.crews)).cumsum()]
+            weights = np.exp(logs - logs.max())
+            free = max(weights[: plant.crews].sum() / weights.sum(), 1e-100)
+            longest = max(longest, plant.counts[c] * min(self.repair[c] / free, self.lives[c]))
+        return float(longest)
+
     @cached_property
     def memory(self) -> float:
         """The time after which repairs, queues and tests no longer show how the plant started."""
@@ -135,6 +151,7 @@ class Approximation:
         if self.plant.crews < self.plant.units and not self.never_ends.any():
             by_diffusion = length / self.plant.crews / max(1 - np.sqrt(busy), 1e-9) ** 2
             relaxation = min(by_diffusion, (self.wait + length) * np.sqrt(self.plant.units))
+            relaxation = max(relaxation, self._starving_time())
         repair = self.longest_repairs[self.can_fail & ~self.never_ends].max(initial=0.0)
         found = repair + _RELAXATIONS * relaxation + 2 * self.intervals.max()
         return float(found or 1 / self.failure_rate)
@@ -144,8 +161,12 @@ class Approximation:
         """The time that each component takes to forget that it was new, or to fail for good."""
         # A cold spare fails only after those before it.
         lives = self.lives * np.where(self.standby < 1, self.plant.counts, 1)
+        if not self.plant.fail_while_down:  # lives stand still, at most while any unit is down
+            lives = lives * (1 + self.arrivals * ~self.never_ends @ self.downtimes.max(axis=1))
         renewal = _RENEWALS * (lives + self.downtimes[:, 0]) * self.wears_out
-        return np.where(self.never_ends, _RELAXATIONS * lives, renewal) + self._life_tails
+        # The last of n hot spares fails after about log n lives.
+        last = (_RELAXATIONS + np.log(self.plant.counts)) * lives
+        return np.where(self.never_ends, last, renewal) + self._life_tails
 
     @np.errstate(all="ignore")
     def still_in_step(self, start_up: float, length: float) -> Array:
@@ -187,6 +208,20 @@ class Approximation:
     def forgets_its_past(self) -> bool:
         """Whether it is as good as new whenever all units work, and always gets there again."""
         return not (self.wears_out.any() or self.never_ends.any())
+
+    @property
+    def has_fixed_lives(self) -> bool:
+        return any(
+            name == "_life"
+            and self.can_fail[c]
+            and self.plant.components[c]._life.law.name == "fixed"
+            for c, name in self.plant.durations
+        )
+
+    @property
+    def has_late_tests(self) -> bool:
+        """Whether a first test is more than an interval away, which sets the start apart."""
+        return bool(np.any(self.offsets > self.intervals))
 
     def ratios(self, c: int, downtimes: Array) -> Array:
         """Give the chance of a failure in its own time, by number of working units and kind."""
