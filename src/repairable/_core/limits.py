@@ -11,6 +11,10 @@ in_force: ContextVar[dict[str, int]] = ContextVar(
 )
 
 
+class TooLarge(ValueError):
+    """A problem is past a limit on its size."""
+
+
 def limit(name: str) -> int:
     return in_force.get()[name]
 

@@ -157,6 +157,11 @@ PLANT_CHUNK_NUMBERS = 2**20
 PLANT_DOUBLES_AT_ONCE = 2**22
 # Joint chains are kept for the next call while they have so few transitions in all.
 KEPT_TRANSITIONS = 5_000_000
+# A decision diagram is tried in the order given for this many steps, or this many for each of its
+# operations, before other orders join in.
+GIVEN_ORDER_STEPS, GIVEN_ORDER_STEPS_AN_OPERATION = 2**14, 8
+# The steps of building a diagram, or the nodes that are evaluated, between checks for Ctrl-C.
+DIAGRAM_STEPS_AT_ONCE = 2**19
 
 # Durations, transforms and the published models.
 

@@ -1,3 +1,5 @@
+from . import bdd as bdd
 from . import diagram as diagram
+from . import ordering as ordering
 from . import small_chain as small_chain
 from . import states as states

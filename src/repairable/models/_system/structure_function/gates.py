@@ -1,11 +1,12 @@
 """The structure function of a plant: a graph of k-out-of-n gates over its components.
 
-For the chance that it works, the graph is split into independent modules (Dutuit and Rauzy, IEEE
-Transactions on Reliability 45, 1996). A module with independent inputs is solved by counting them,
-and any other by a binary decision diagram.
+For the chance that it works, the graph is split into independent modules. A module with independent
+inputs is solved by counting them, and any other by a binary decision diagram.
 """
 
 import itertools
+import os
+import threading
 from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -13,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from repairable._core.grid import Array
-from repairable._core.recursion import Steps, run
-from repairable.models._system.structure_function.bdd import DecisionDiagram
+from repairable._core.limits import TooLarge, limit
+from repairable._core.threads import checkpoint
+from repairable.models._system.structure_function import bdd, construction, modules
 from repairable_kernels.models.system import diagram as kernel
 from repairable_kernels.runtime.jit import read_only
 
@@ -32,7 +34,7 @@ class _Module(NamedTuple):
 
     node: int
     inputs: Array  # the independent nodes that it is made of
-    method: int | DecisionDiagram  # how many of the inputs must work, or a diagram over them
+    method: int | kernel.Diagram  # how many of the inputs must work, or a diagram over them
 
 
 class StructureFunction:
@@ -46,6 +48,11 @@ class StructureFunction:
     ) -> None:
         self.size, self.gates, self.thresholds = size, gates, thresholds
         self.top = size + len(gates) - 1
+        self._modules: list[_Module] | None = None
+        # Each process has its own lock, since a fork may copy one that is held.
+        self._locks: dict[int, threading.Lock] = {}
+        # The limit on memory at which the analysis was refused, and why. It is slow to find again.
+        self._refusal = 0, ""
 
     def inputs(self, node: int) -> tuple[int, ...]:
         return self.gates[node - self.size] if node >= self.size else ()
@@ -69,57 +76,57 @@ class StructureFunction:
             nodes.append(sum((nodes[i] for i in inputs), total) >= k)
         return np.asarray(nodes[-1])
 
+    def _graph(self) -> modules.Gates:
+        return dict(enumerate(map(modules.Gate, self.thresholds, self.gates), self.size))
+
     @cached_property
     def _is_module(self) -> list[bool]:
-        """Whether each node is a module.
+        """Whether each node is a module."""
+        found = modules.module_gates(self._graph())
+        return [node < self.size or node in found for node in range(self.top + 1)]
 
-        It is one if a depth-first search visits all below it only between entering and leaving it.
-        """
-        first, last, left, clock = {}, {}, {}, itertools.count()
-
-        def visit(node: int) -> Steps:
-            last[node] = next(clock)
-            if node not in first:
-                first[node] = last[node]
-                for below in self.inputs(node):
-                    yield visit(below)
-                left[node] = next(clock)
-
-        run(visit(self.top))
-        found = [True] * self.size
-        # From here on, a node's first and last visits also cover everything below it.
-        for node, inputs in enumerate(self.gates, self.size):
-            earliest, latest = min(first[i] for i in inputs), max(last[i] for i in inputs)
-            found.append(first[node] < earliest and latest < left[node])
-            first[node], last[node] = min(first[node], earliest), max(last[node], latest)
+    def _find_modules(self) -> list[_Module]:
+        """List the modules, each after those that it contains, and number them in that order."""
+        found: list[_Module] = []
+        rows: dict[int, int] = {}
+        for part in modules.split(self._graph()):
+            k, inputs = part[top := modules.top_of(part)]
+            diagram = None
+            if len(part) > 1 or len(set(inputs)) < len(inputs):
+                diagram = construction.diagram_of(part)
+                inputs = diagram.inputs.tolist()
+            numbered = np.array([rows.get(x, x) for x in inputs], np.int64)
+            method = k if diagram is None else diagram._replace(inputs=read_only(numbered))
+            rows[top] = self.size + len(found)
+            found.append(_Module(rows[top], numbered, method))
         return found
 
-    @cached_property
-    def _modules(self) -> list[_Module]:
-        """The gates that are modules, each after those that it contains."""
-        found = []
-        for node, (k, inputs) in enumerate(zip(self.thresholds, self.gates), self.size):
-            if not self._is_module[node]:
-                continue
-            if len(set(inputs)) == len(inputs) and all(self._is_module[i] for i in inputs):
-                found.append(_Module(node, np.array(inputs, np.int64), k))
-                continue
-            diagram = DecisionDiagram(
-                node, self._is_module, lambda x: (self.thresholds[x - self.size], self.inputs(x))
-            )
-            found.append(_Module(node, np.array(diagram.leaves, np.int64), diagram))
-        return found
+    def _analysed(self) -> list[_Module]:
+        """Give the modules, which one thread of a sweep finds while the others wait."""
+        if self._modules is None:
+            with self._locks.setdefault(os.getpid(), threading.Lock()):
+                checkpoint()
+                memory, refusal = self._refusal
+                if limit("memory") == memory:
+                    raise TooLarge(refusal)
+                try:
+                    self._modules = self._modules or self._find_modules()
+                except TooLarge as error:
+                    self._refusal = limit("memory"), str(error)
+                    raise
+        return self._modules
 
     def chances(self, up: Array, down: Array) -> Chances:
         """Combine the chances of independent components, which are (components, points)."""
-        ups, downs, critical = np.empty((3, self.top + 1, up.shape[1]))
+        parts = self._analysed()
+        ups, downs, critical = np.zeros((3, self.size + len(parts), up.shape[1]))
         ups[: self.size], downs[: self.size], critical[-1] = up, down, 1.0
-        for node, inputs, method in self._modules:
-            if isinstance(method, DecisionDiagram):
-                kernel.by_diagram(method.rows, method.results, inputs, node, ups, downs, critical)
+        for node, inputs, method in parts:
+            if isinstance(method, kernel.Diagram):
+                bdd.fill_chances(method, node, ups, downs, critical)
             else:
                 kernel.at_least(method, inputs, node, ups, downs, critical)
-        for node, inputs, _ in reversed(self._modules[:-1]):
+        for node, inputs, _ in reversed(parts[:-1]):
             critical[inputs] *= critical[node]
         return Chances(np.minimum(ups[-1], 1.0), np.minimum(downs[-1], 1.0), critical[: self.size])
 

@@ -1,0 +1,180 @@
+"""Building a module's decision diagram, in whichever of several variable orders finishes first.
+
+Work is counted in steps and not in seconds, so a structure always gets the same diagram.
+"""
+
+from array import array
+
+import numpy as np
+
+from repairable._core import thresholds
+from repairable._core.grid import Array
+from repairable._core.limits import TooLarge, limit, require_memory
+from repairable._core.threads import checkpoint, off_main_thread
+from repairable.models._system.structure_function import orders
+from repairable.models._system.structure_function.modules import Gates
+from repairable_kernels.models.system import bdd
+from repairable_kernels.models.system.diagram import Diagram
+from repairable_kernels.runtime import interpreter
+from repairable_kernels.runtime.jit import read_only
+
+TOO_LARGE = "the structure's components repeat in a way whose decision diagram takes"
+_STATUS = "making a decision diagram"
+# A node comes with a bucket and half an entry of the memo, and an operation with its result.
+_BYTES_A_NODE = 4 * (bdd.NODE + 1 + bdd.ENTRY // 2)
+_BYTES_AN_OPERATION = 32
+# Nodes are numbered in 31 bits.
+_MOST_NODES = 2**31
+# The tables also grow after this many steps for each node that they can hold. That keeps the memo
+# useful, and lets the limit on memory end a search that takes many steps but adds few nodes.
+_STEPS_A_NODE = 2
+# The order that has come furthest may take this many times the steps of the others.
+_LEAD = 4
+_INTERPRETED_SECONDS_A_STEP = 2e-5
+
+
+def _count_operations(gates: Gates) -> int:
+    return sum(k * (len(inputs) - k + 1) for k, inputs in gates.values())
+
+
+def _program(gates: Gates, order: list[int]) -> Array:
+    """Write the gates as the operations of `bdd.build`. Their number is the same in any order."""
+    first_level = {leaf: level for level, leaf in enumerate(order)}
+    place = {leaf: level + 2 for leaf, level in first_level.items()}
+    operands, result = array("q"), len(order) + 2
+    for node, (k, given) in gates.items():
+        # An input is cheapest to add when it lies above all that has been built.
+        inputs = sorted(given, key=first_level.__getitem__)
+        enough = [1] + [0] * k  # at least so many of the inputs from here on work
+        for i in range(len(inputs) - 1, -1, -1):
+            for m in range(min(k, len(inputs) - i), max(0, k - i - 1), -1):
+                operands.extend((place[inputs[i]], enough[m - 1], enough[m]))
+                enough[m], result = result, result + 1
+                if not result % 65536:
+                    checkpoint(_STATUS)
+        place[node], first_level[node] = enough[k], first_level[inputs[0]]
+    return np.frombuffer(operands, np.int64).reshape(-1, 3)
+
+
+class _Attempt:
+    """A diagram that is being built in one order, and can be left and taken up again."""
+
+    def __init__(self, gates: Gates, order: list[int]) -> None:
+        self.order, self.program = order, _program(gates, order)
+        # The operations that were done within each budget of steps.
+        self.done_within: dict[int, int] = {}
+        count = len(order) + 2
+        nodes = np.zeros((count, bdd.NODE), np.uint32)
+        nodes[:2, 0], nodes[2:, 0], nodes[2:, 1] = bdd.BOTTOM, np.arange(len(order)), 1
+        nothing = np.zeros(0, np.uint32)
+        self.progress = np.zeros(4, np.int64)
+        self.progress[bdd.NODES] = count
+        stack = np.empty(bdd.FRAME * count, np.int64)
+        results = np.arange(count + len(self.program), dtype=np.int64)
+        self.tables = bdd.Tables(nodes.ravel(), nothing, nothing, stack, results, self.progress)
+
+    @property
+    def done(self) -> int:
+        return int(self.progress[bdd.OPERATIONS])
+
+    @property
+    def is_finished(self) -> bool:
+        return self.done == len(self.program)
+
+    @property
+    def room(self) -> int:
+        return self.tables.buckets.size
+
+    def bytes_with(self, room: int) -> int:
+        return _BYTES_A_NODE * room + _BYTES_AN_OPERATION * len(self.program)
+
+    def advance(self, budget: int) -> int:
+        """Build until `budget` steps are taken in all. Returns the room needed to go on, or 0."""
+        while not self.is_finished and (steps := int(self.progress[bdd.STEPS])) < budget:
+            nodes = int(self.progress[bdd.NODES] + self.progress[bdd.DEPTH])
+            if nodes >= self.room or steps >= _STEPS_A_NODE * self.room:
+                return 2 * self.room or 2 << (nodes + len(self.program)).bit_length()
+            checkpoint(_STATUS)
+            pause = steps + thresholds.DIAGRAM_STEPS_AT_ONCE
+            bdd.build(self.program, self.tables, min(budget, pause, _STEPS_A_NODE * self.room))
+        return 0
+
+    def grow(self, room: int) -> None:
+        old, count = self.tables, int(self.progress[bdd.NODES])
+        nodes = np.empty(bdd.NODE * room, np.uint32)
+        nodes[: bdd.NODE * count] = old.nodes[: bdd.NODE * count]
+        buckets, memo = np.zeros(room, np.uint32), np.zeros(bdd.ENTRY * room // 2, np.uint32)
+        bdd.rehash(nodes, count, buckets, old.memo, memo)
+        self.tables = old._replace(nodes=nodes, buckets=buckets, memo=memo)
+
+    def release(self) -> None:
+        """Free the tables of an attempt that has dropped out."""
+        nothing = np.zeros(0, np.uint32)
+        self.tables = self.tables._replace(nodes=nothing, buckets=nothing, memo=nothing)
+
+    def diagram(self) -> Diagram:
+        root = int(self.tables.results[-1])
+        successors, starts = bdd.by_level(self.tables.nodes, root, len(self.order))
+        return Diagram(*map(read_only, (np.array(self.order[::-1], np.int64), starts, successors)))
+
+
+class _Race:
+    """Attempts that share the limit on memory. When it is reached, the last of them drops out."""
+
+    def __init__(self, first: _Attempt) -> None:
+        self.attempts = [first]
+
+    def advance(self, attempt: _Attempt, budget: int) -> bool:
+        """Let an attempt take `budget` steps in all, and say whether it has finished."""
+        while attempt in self.attempts and (room := attempt.advance(budget)):
+            needed = _BYTES_A_NODE * room + sum(x.bytes_with(x.room) for x in self.attempts)
+            if len(self.attempts) == 1:
+                require_memory(needed, TOO_LARGE, TooLarge)
+                if room > _MOST_NODES:
+                    raise TooLarge(f"{TOO_LARGE} more than {_MOST_NODES:,} nodes; use simulate")
+            if needed <= limit("memory") and room <= _MOST_NODES:
+                attempt.grow(room)
+            else:
+                self.attempts.pop().release()
+        attempt.done_within.setdefault(budget, attempt.done)
+        return attempt.is_finished
+
+    def run(self, budget: int) -> Diagram:
+        """Double every attempt's budget until one finishes, keeping the best of them first."""
+        while True:
+            for attempt in list(self.attempts):
+                if self.advance(attempt, budget):
+                    return attempt.diagram()
+            self.attempts.sort(key=lambda x: -x.done_within[budget])
+            leader = self.attempts[0]
+            for doublings in range(1, _LEAD.bit_length()):
+                if self.advance(leader, budget << doublings):
+                    return leader.diagram()
+            budget *= 2
+
+
+def diagram_of(gates: Gates) -> Diagram:
+    """Build the diagram of a module, or raise `TooLarge` if memory does not allow it."""
+    operations = _count_operations(gates)
+    require_memory(_BYTES_AN_OPERATION * operations, TOO_LARGE, TooLarge)
+    try:
+        return off_main_thread(lambda: _build(gates, operations), operations > 10_000)
+    except MemoryError:
+        raise TooLarge(f"{TOO_LARGE} more memory than is free; use simulate") from None
+
+
+def _build(gates: Gates, operations: int) -> Diagram:
+    given = _Attempt(gates, orders.depth_first(gates))
+    race, budget = _Race(given), thresholds.GIVEN_ORDER_STEPS_AN_OPERATION * operations
+    with interpreter.if_quick(_INTERPRETED_SECONDS_A_STEP * budget):
+        if race.advance(given, budget):
+            return given.diagram()
+    budget = max(budget, thresholds.GIVEN_ORDER_STEPS)
+    if race.advance(given, budget):
+        return given.diagram()
+
+    def run_race() -> Diagram:
+        race.attempts[:0] = [_Attempt(gates, x) for x in orders.alternatives(gates)]
+        return race.run(budget)
+
+    return off_main_thread(run_race, slow=True)
