@@ -121,8 +121,8 @@ class _Attempt:
 class _Race:
     """Attempts that share the limit on memory. When it is reached, the last of them drops out."""
 
-    def __init__(self, first: _Attempt) -> None:
-        self.attempts = [first]
+    def __init__(self, attempts: list[_Attempt]) -> None:
+        self.attempts = attempts
 
     def advance(self, attempt: _Attempt, budget: int) -> bool:
         """Let an attempt take `budget` steps in all, and say whether it has finished."""
@@ -165,7 +165,7 @@ def diagram_of(gates: Gates) -> Diagram:
 
 def _build(gates: Gates, operations: int) -> Diagram:
     given = _Attempt(gates, orders.depth_first(gates))
-    race, budget = _Race(given), thresholds.GIVEN_ORDER_STEPS_AN_OPERATION * operations
+    race, budget = _Race([given]), thresholds.GIVEN_ORDER_STEPS_AN_OPERATION * operations
     with interpreter.if_quick(_INTERPRETED_SECONDS_A_STEP * budget):
         if race.advance(given, budget):
             return given.diagram()
