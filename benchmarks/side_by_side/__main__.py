@@ -3,6 +3,7 @@
 import os
 import sys
 from importlib import import_module
+from pathlib import Path
 
 import repairable as rp
 from benchmarks.side_by_side.harness import report
@@ -18,17 +19,27 @@ GROUPS = [
     "large_chains",
     "prism",
     "systems",
+    "fault_trees",
     "sweeps",
     "scaling",
     "start_up",
 ]
 
+
+def groups_for(folder):
+    """All groups, or those that read the kinds of model in the folder."""
+    if not folder:
+        return GROUPS
+    if not any(Path(folder).glob("*.xml")):
+        return ["public_models", "prism"]
+    return ["fault_trees"] + ["public_models", "prism"] * any(Path(folder).glob("*.prism"))
+
+
 if __name__ == "__main__":
     print(f"repairable {rp.__version__} on {rp.get_threads()} threads")
     outcomes = [
         report(row)
-        for group in sys.argv[1:]
-        or (["public_models", "prism"] if os.environ.get("MODELS") else GROUPS)
+        for group in sys.argv[1:] or (groups_for(os.environ.get("MODELS")))
         for row in import_module(f"benchmarks.side_by_side.{group}").rows()
     ]
     agreed, met, lost = map(sum, zip(*outcomes))

@@ -29,7 +29,7 @@ _MOST_NODES = 2**31
 # useful, and lets the limit on memory end a search that takes many steps but adds few nodes.
 _STEPS_A_NODE = 2
 # The order that has come furthest may take this many times the steps of the others.
-_LEAD = 4
+_LEAD = 8
 _INTERPRETED_SECONDS_A_STEP = 2e-5
 
 

@@ -5,7 +5,9 @@ No heuristic suits every structure, so several unlike ones are offered.
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import reduce
 from itertools import chain
+from operator import or_
 
 import numpy as np
 
@@ -15,12 +17,12 @@ from repairable_kernels.models import system as kernels
 
 # Dynamic weights take a pass over all edges for each leaf. This many visits take half a second.
 _MOST_EDGE_VISITS = 2e8
+# So do this many comparisons of sets of leaves, each of up to so many leaves.
+_MOST_COMPARISONS, _LEAVES_A_COMPARISON = 2e6, 1000
 _FORCE_ROUNDS = 30
 
 
-def depth_first(
-    gates: Gates, key: Callable[[int], float | tuple[float, float]] | None = None
-) -> list[int]:
+def depth_first(gates: Gates, key: Callable[[int], tuple[int, float]] | None = None) -> list[int]:
     """List the leaves as a depth-first search meets them, with each gate's inputs sorted by key."""
     leaves, seen, stack = [], set(), [top_of(gates)]
     while stack:
@@ -33,6 +35,27 @@ def depth_first(
         else:
             leaves.append(node)
     return leaves
+
+
+def _most_complete_first(gates: Gates, leaves: list[int]) -> list[int]:
+    """Search depth first, always into the input with the least share of its leaves still to come."""
+    below = {leaf: 1 << i for i, leaf in enumerate(leaves)}  # sets of leaves, as bits
+    for node, gate in gates.items():
+        below[node] = reduce(or_, (below[x] for x in gate.inputs))
+    sizes = {node: bits.bit_count() for node, bits in below.items()}
+    order, to_come, stack = [], below[top_of(gates)], [[top_of(gates)]]
+    while stack:
+        stack[-1] = choices = [x for x in stack[-1] if below[x] & to_come]
+        if not choices:
+            stack.pop()
+            continue
+        node = min(choices, key=lambda x: ((below[x] & to_come).bit_count() / sizes[x], sizes[x]))
+        if node in gates:
+            stack.append(list(gates[node].inputs))
+        else:
+            order.append(node)
+            to_come ^= below[node]
+    return order
 
 
 def _numbered(gates: Gates, leaves: list[int]) -> tuple[Array, Array]:
@@ -66,12 +89,13 @@ def alternatives(gates: Gates) -> Iterator[list[int]]:
     weight = dict.fromkeys(uses, 1.0)
     for node, gate in gates.items():
         weight[node] = sum(weight[x] for x in gate.inputs)
-    light_first = depth_first(gates, weight.__getitem__)
-    shared_first = depth_first(gates, lambda x: (-uses[x], -weight[x]))
-    if len(light_first) * uses.total() <= _MOST_EDGE_VISITS:
+    order = shared_first = depth_first(gates, lambda x: (-uses[x], weight[x]))
+    if len(order) * uses.total() <= _MOST_EDGE_VISITS:
         leaves = depth_first(gates)
-        order = kernels.ordering.by_dynamic_weights(len(leaves), *_numbered(gates, leaves))
-        yield [leaves[x] for x in order.tolist()]
-    yield _by_force(gates, light_first)
+        places = kernels.ordering.by_dynamic_weights(len(leaves), *_numbered(gates, leaves))
+        yield (order := [leaves[x] for x in places.tolist()])
+    comparisons = sum(len(gate.inputs) ** 2 for gate in gates.values())
+    if comparisons * (1 + len(order) // _LEAVES_A_COMPARISON) <= _MOST_COMPARISONS:
+        yield _most_complete_first(gates, shared_first)
+    yield _by_force(gates, order)
     yield shared_first
-    yield light_first
