@@ -41,8 +41,8 @@ def safety_systems(systems, supports, seed=0):
         trains = [gate(1, own(3) + some(shared, 2)) for _ in range(rng.integers(2, 5))]
         fronts.append(gate(1, [*own(1), gate(max(2, len(trains) - 1), trains)]))
     sequences = [gate(3, own(1) + some(fronts, 2)) for _ in range(systems)]
-    sequences += [gate(2, own(1) + [x]) for x in fronts]
-    sequences += [gate(3, own(2) + [x]) for x in shared]
+    sequences += [gate(2, [*own(1), x]) for x in fronts]
+    sequences += [gate(3, [*own(2), x]) for x in shared]
     return FaultTree(events, gates, gate(1, sequences))
 
 

@@ -1,9 +1,11 @@
 """Structures in which components repeat, against sums over all their states and closed forms."""
 
 import math
+import os
 import signal
+import sys
 import time
-from fractions import Fraction
+from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -144,8 +146,8 @@ def test_a_component_that_is_critical_only_when_eight_others_have_failed(q):
 
 
 def test_a_long_line_that_fails_with_two_neighbours():
-    parts, q = units(3000, 2.0**-10), Fraction(1, 2**10)
-    ends_working, ends_failed = Fraction(1), Fraction(0)
+    parts, q = units(3000, 2.0**-10), Decimal(2) ** -10
+    ends_working, ends_failed = Decimal(1), Decimal(0)
     for _ in parts:
         ends_working, ends_failed = (ends_working + ends_failed) * (1 - q), ends_working * q
     nested = rp.parallel(*parts[:2])
@@ -193,12 +195,10 @@ def test_a_huge_diagram_is_refused():
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
 def test_ctrl_c_ends_a_build_and_frees_its_thread():
-    tangle(30).steady_state()
     code = f"""
-    import signal, sys, time
-    sys.path[:0] = {__import__("sys").path!r}
-    from {__name__} import tangle
-    tangle(30).steady_state()
+    import runpy, signal, time
+    tangle = runpy.run_path({__file__!r})["tangle"]
+    tangle(40).steady_state()
     signal.signal(signal.SIGALRM, signal.default_int_handler)
     plant, started = tangle(), time.monotonic()
     signal.setitimer(signal.ITIMER_REAL, 0.5)
@@ -211,7 +211,7 @@ def test_ctrl_c_ends_a_build_and_frees_its_thread():
     time.sleep(0.3)
     print(time.process_time() - used)
     """
-    delay, still_used = map(float, python(code).split())
+    delay, still_used = map(float, python(code, PYTHONPATH=os.pathsep.join(sys.path)).split())
     assert delay < 1 and still_used < 0.1
 
 

@@ -4,6 +4,8 @@ Work is counted in steps and not in seconds, so a structure always gets the same
 """
 
 from array import array
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from repairable_kernels.runtime.jit import read_only
 
 TOO_LARGE = "the structure's components repeat in a way whose decision diagram takes"
 _STATUS = "making a decision diagram"
+_EMPTY = np.zeros(0, np.uint32)
 # A node comes with a bucket and half an entry of the memo, and an operation with its result.
 _BYTES_A_NODE = 4 * (bdd.NODE + 1 + bdd.ENTRY // 2)
 _BYTES_AN_OPERATION = 32
@@ -30,6 +33,7 @@ _MOST_NODES = 2**31
 _STEPS_A_NODE = 2
 # The order that has come furthest may take this many times the steps of the others.
 _LEAD = 8
+_SLOW_FROM_OPERATIONS = 10_000
 _INTERPRETED_SECONDS_A_STEP = 2e-5
 
 
@@ -66,12 +70,11 @@ class _Attempt:
         count = len(order) + 2
         nodes = np.zeros((count, bdd.NODE), np.uint32)
         nodes[:2, 0], nodes[2:, 0], nodes[2:, 1] = bdd.BOTTOM, np.arange(len(order)), 1
-        nothing = np.zeros(0, np.uint32)
         self.progress = np.zeros(4, np.int64)
         self.progress[bdd.NODES] = count
         stack = np.empty(bdd.FRAME * count, np.int64)
         results = np.arange(count + len(self.program), dtype=np.int64)
-        self.tables = bdd.Tables(nodes.ravel(), nothing, nothing, stack, results, self.progress)
+        self.tables = bdd.Tables(nodes.ravel(), _EMPTY, _EMPTY, stack, results, self.progress)
 
     @property
     def done(self) -> int:
@@ -85,8 +88,9 @@ class _Attempt:
     def room(self) -> int:
         return self.tables.buckets.size
 
-    def bytes_with(self, room: int) -> int:
-        return _BYTES_A_NODE * room + _BYTES_AN_OPERATION * len(self.program)
+    @property
+    def memory(self) -> int:
+        return _BYTES_A_NODE * self.room + _BYTES_AN_OPERATION * len(self.program)
 
     def advance(self, budget: int) -> int:
         """Build until `budget` steps are taken in all. Returns the room needed to go on, or 0."""
@@ -109,8 +113,7 @@ class _Attempt:
 
     def release(self) -> None:
         """Free the tables of an attempt that has dropped out."""
-        nothing = np.zeros(0, np.uint32)
-        self.tables = self.tables._replace(nodes=nothing, buckets=nothing, memo=nothing)
+        self.tables = self.tables._replace(nodes=_EMPTY, buckets=_EMPTY, memo=_EMPTY)
 
     def diagram(self) -> Diagram:
         root = int(self.tables.results[-1])
@@ -127,7 +130,7 @@ class _Race:
     def advance(self, attempt: _Attempt, budget: int) -> bool:
         """Let an attempt take `budget` steps in all, and say whether it has finished."""
         while attempt in self.attempts and (room := attempt.advance(budget)):
-            needed = _BYTES_A_NODE * room + sum(x.bytes_with(x.room) for x in self.attempts)
+            needed = _BYTES_A_NODE * room + sum(x.memory for x in self.attempts)
             if len(self.attempts) == 1:
                 require_memory(needed, TOO_LARGE, TooLarge)
                 if room > _MOST_NODES:
@@ -157,13 +160,11 @@ def diagram_of(gates: Gates) -> Diagram:
     """Build the diagram of a module, or raise `TooLarge` if memory does not allow it."""
     operations = _count_operations(gates)
     require_memory(_BYTES_AN_OPERATION * operations, TOO_LARGE, TooLarge)
-    try:
-        return off_main_thread(lambda: _build(gates, operations), operations > 10_000)
-    except MemoryError:
-        raise TooLarge(f"{TOO_LARGE} more memory than is free; use simulate") from None
+    return off_main_thread(partial(_build, gates, operations), operations > _SLOW_FROM_OPERATIONS)
 
 
 def _build(gates: Gates, operations: int) -> Diagram:
+    """Try the order given, which serves most small structures, and then race it against others."""
     given = _Attempt(gates, orders.depth_first(gates))
     race, budget = _Race([given]), thresholds.GIVEN_ORDER_STEPS_AN_OPERATION * operations
     with interpreter.if_quick(_INTERPRETED_SECONDS_A_STEP * budget):
@@ -174,7 +175,9 @@ def _build(gates: Gates, operations: int) -> Diagram:
         return given.diagram()
 
     def run_race() -> Diagram:
-        race.attempts[:0] = [_Attempt(gates, x) for x in orders.alternatives(gates)]
+        fitting = limit("memory") // given.memory
+        others = islice(orders.alternatives(gates), max(0, fitting - 1))
+        race.attempts[:0] = [_Attempt(gates, order) for order in others]
         return race.run(budget)
 
     return off_main_thread(run_race, slow=True)

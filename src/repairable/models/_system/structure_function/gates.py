@@ -114,6 +114,8 @@ class StructureFunction:
                 except TooLarge as error:
                     self._refusal = limit("memory"), str(error)
                     raise
+                except MemoryError:
+                    raise TooLarge(f"{construction.TOO_LARGE} more memory than is free") from None
         return self._modules
 
     def chances(self, up: Array, down: Array) -> Chances:

@@ -38,7 +38,7 @@ def depth_first(gates: Gates, key: Callable[[int], tuple[int, float]] | None = N
 
 
 def _most_complete_first(gates: Gates, leaves: list[int]) -> list[int]:
-    """Search depth first, always into the input with the least share of its leaves still to come."""
+    """Search depth first, always into the input with the least share of its leaves to come."""
     below = {leaf: 1 << i for i, leaf in enumerate(leaves)}  # sets of leaves, as bits
     for node, gate in gates.items():
         below[node] = reduce(or_, (below[x] for x in gate.inputs))
