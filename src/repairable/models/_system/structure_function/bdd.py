@@ -6,7 +6,7 @@ from repairable._core import thresholds
 from repairable._core.grid import Array
 from repairable._core.limits import TooLarge, require_memory
 from repairable._core.threads import checkpoint, off_main_thread
-from repairable.models._system.structure_function.construction import TOO_LARGE
+from repairable.models._system.structure_function.construction import BYTES_A_NODE, TOO_LARGE
 from repairable_kernels.models.system import diagram as kernel
 from repairable_kernels.numbers.lanes import WIDTH
 from repairable_kernels.runtime import interpreter
@@ -23,7 +23,7 @@ def fill_chances(
     nodes, points = len(diagram.successors) // 2, up.shape[1]
     is_large = nodes > thresholds.DIAGRAM_STEPS_AT_ONCE
     stride = WIDTH * max(1, thresholds.DIAGRAM_STEPS_AT_ONCE // nodes)
-    require_memory(16 * WIDTH * nodes, TOO_LARGE, TooLarge)
+    require_memory(BYTES_A_NODE * nodes, TOO_LARGE, TooLarge)
 
     def fill() -> None:
         for first in range(0, points, stride):

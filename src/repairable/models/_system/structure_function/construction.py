@@ -20,16 +20,17 @@ from repairable_kernels.models.system.diagram import Diagram
 from repairable_kernels.runtime import interpreter
 from repairable_kernels.runtime.jit import read_only
 
-TOO_LARGE = "the structure's components repeat in a way whose decision diagram takes"
+TOO_LARGE = "the structure's components repeat in a way whose decision diagram may take"
 _STATUS = "making a decision diagram"
 _EMPTY = np.zeros(0, np.uint32)
-# A node comes with a bucket and half an entry of the memo, and an operation with its result.
-_BYTES_A_NODE = 4 * (bdd.NODE + 1 + bdd.ENTRY // 2)
-_BYTES_AN_OPERATION = 32
+# Any step may add a node, which takes this much to evaluate and less in the tables that build it.
+# Charging for every step also makes the limit on memory a limit on time.
+BYTES_A_NODE = 128
+# An operation takes a row of the program, a result, and room for its first nodes.
+_BYTES_AN_OPERATION = 160
 # Nodes are numbered in 31 bits.
 _MOST_NODES = 2**31
-# The tables also grow after this many steps for each node that they can hold. That keeps the memo
-# useful, and lets the limit on memory end a search that takes many steps but adds few nodes.
+# The tables also grow after this many steps for each node that they can hold, for the memo's sake.
 _STEPS_A_NODE = 2
 # The order that has come furthest may take this many times the steps of the others.
 _LEAD = 8
@@ -89,31 +90,30 @@ class _Attempt:
         return self.tables.buckets.size
 
     @property
-    def memory(self) -> int:
-        return _BYTES_A_NODE * self.room + _BYTES_AN_OPERATION * len(self.program)
+    def steps(self) -> int:
+        return int(self.progress[bdd.STEPS])
 
-    def advance(self, budget: int) -> int:
-        """Build until `budget` steps are taken in all. Returns the room needed to go on, or 0."""
-        while not self.is_finished and (steps := int(self.progress[bdd.STEPS])) < budget:
-            nodes = int(self.progress[bdd.NODES] + self.progress[bdd.DEPTH])
-            if nodes >= self.room or steps >= _STEPS_A_NODE * self.room:
-                return 2 * self.room or 2 << (nodes + len(self.program)).bit_length()
-            checkpoint(_STATUS)
-            pause = steps + thresholds.DIAGRAM_STEPS_AT_ONCE
-            bdd.build(self.program, self.tables, min(budget, pause, _STEPS_A_NODE * self.room))
-        return 0
+    @property
+    def memory(self) -> int:
+        """The bytes that are held against the limit."""
+        return BYTES_A_NODE * self.steps + _BYTES_AN_OPERATION * len(self.program)
+
+    def advance(self, last_step: int) -> None:
+        """Build until `last_step` is taken, or the tables are full."""
+        nodes = int(self.progress[bdd.NODES] + self.progress[bdd.DEPTH])
+        if nodes >= self.room or self.steps >= _STEPS_A_NODE * self.room:
+            self.grow(2 * self.room or 2 << (nodes + len(self.program)).bit_length())
+        bdd.build(self.program, self.tables, min(last_step, _STEPS_A_NODE * self.room))
 
     def grow(self, room: int) -> None:
+        if room > _MOST_NODES:
+            raise TooLarge(f"{TOO_LARGE} more than {_MOST_NODES:,} nodes; use simulate")
         old, count = self.tables, int(self.progress[bdd.NODES])
         nodes = np.empty(bdd.NODE * room, np.uint32)
         nodes[: bdd.NODE * count] = old.nodes[: bdd.NODE * count]
         buckets, memo = np.zeros(room, np.uint32), np.zeros(bdd.ENTRY * room // 2, np.uint32)
         bdd.rehash(nodes, count, buckets, old.memo, memo)
         self.tables = old._replace(nodes=nodes, buckets=buckets, memo=memo)
-
-    def release(self) -> None:
-        """Free the tables of an attempt that has dropped out."""
-        self.tables = self.tables._replace(nodes=_EMPTY, buckets=_EMPTY, memo=_EMPTY)
 
     def diagram(self) -> Diagram:
         root = int(self.tables.results[-1])
@@ -122,30 +122,28 @@ class _Attempt:
 
 
 class _Race:
-    """Attempts that share the limit on memory. When it is reached, the last of them drops out."""
+    """Attempts at one diagram, which share the limit on memory."""
 
     def __init__(self, attempts: list[_Attempt]) -> None:
         self.attempts = attempts
 
     def advance(self, attempt: _Attempt, budget: int) -> bool:
         """Let an attempt take `budget` steps in all, and say whether it has finished."""
-        while attempt in self.attempts and (room := attempt.advance(budget)):
-            needed = _BYTES_A_NODE * room + sum(x.memory for x in self.attempts)
-            if len(self.attempts) == 1:
-                require_memory(needed, TOO_LARGE, TooLarge)
-                if room > _MOST_NODES:
-                    raise TooLarge(f"{TOO_LARGE} more than {_MOST_NODES:,} nodes; use simulate")
-            if needed <= limit("memory") and room <= _MOST_NODES:
-                attempt.grow(room)
-            else:
-                self.attempts.pop().release()
+        while not attempt.is_finished and attempt.steps < budget:
+            checkpoint(_STATUS)
+            used = sum(x.memory for x in self.attempts)
+            require_memory(used + BYTES_A_NODE, TOO_LARGE, TooLarge)
+            allowed = min(
+                (limit("memory") - used) // BYTES_A_NODE, thresholds.DIAGRAM_STEPS_AT_ONCE
+            )
+            attempt.advance(min(budget, attempt.steps + allowed))
         attempt.done_within.setdefault(budget, attempt.done)
         return attempt.is_finished
 
     def run(self, budget: int) -> Diagram:
         """Double every attempt's budget until one finishes, keeping the best of them first."""
         while True:
-            for attempt in list(self.attempts):
+            for attempt in self.attempts:
                 if self.advance(attempt, budget):
                     return attempt.diagram()
             self.attempts.sort(key=lambda x: -x.done_within[budget])

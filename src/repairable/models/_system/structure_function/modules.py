@@ -166,7 +166,8 @@ def _grouped(gates: Gates, new_nodes: Iterator[int]) -> Gates:
     together = defaultdict(list)
     for x, nodes in users.items():
         together[tuple(nodes)].append(x)
-    group_of, added = {}, defaultdict(dict[int, Gate])
+    group_of: dict[int, int] = {}
+    added: dict[int, Gates] = defaultdict(dict)
     for key, inputs in together.items():
         gate = gates[key[0]]
         is_whole = len(key) == 1 and len(inputs) == len(gate.inputs)
