@@ -131,12 +131,15 @@ class _Race:
         """Let an attempt take `budget` steps in all, and say whether it has finished."""
         while not attempt.is_finished and attempt.steps < budget:
             checkpoint(_STATUS)
-            used = sum(x.memory for x in self.attempts)
-            require_memory(used + BYTES_A_NODE, TOO_LARGE, TooLarge)
-            allowed = min(
-                (limit("memory") - used) // BYTES_A_NODE, thresholds.DIAGRAM_STEPS_AT_ONCE
-            )
-            attempt.advance(min(budget, attempt.steps + allowed))
+            allowed = (limit("memory") - sum(x.memory for x in self.attempts)) // BYTES_A_NODE
+            if allowed < 1:
+                raise TooLarge(
+                    f"{TOO_LARGE} more than the limit of {limit('memory') / 2**20:,.1f} MiB; raise "
+                    "it with repairable.set_limits(memory=bytes), name components that belong "
+                    "together one after another, or use simulate"
+                )
+            pause = attempt.steps + min(allowed, thresholds.DIAGRAM_STEPS_AT_ONCE)
+            attempt.advance(min(budget, pause))
         attempt.done_within.setdefault(budget, attempt.done)
         return attempt.is_finished
 
