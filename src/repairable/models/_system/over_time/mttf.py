@@ -1,7 +1,8 @@
 """The mean time until a plant first goes down.
 
-For one joint chain that is a mean time to absorption. For independent parts in series it is the
-integral of the product of their reliabilities, up to a time past which the rest is bounded.
+For one joint chain that is a mean time to absorption. For independent parts in series, and for
+units that are never repaired, it is the integral of the reliability, up to a time past which the
+rest is bounded.
 """
 
 import math
@@ -16,11 +17,16 @@ from repairable._core.solution import Solution, gather, stack
 from repairable._core.tolerance import Tolerance
 from repairable.models._system.chains import small_chain
 from repairable.models._system.chains.joint_chain import JointChain
-from repairable.models._system.chains.proof_tests import periodic_solvers
+from repairable.models._system.chains.proof_tests import periodic_solvers, schedules_of
 from repairable.models._system.chains.truncation import ChainAnswer, solve_truncated, solve_whole
-from repairable.models._system.independent.quadrature import fastest_rate, integrals
+from repairable.models._system.independent.quadrature import fastest_rate, integrals, panel_edges
 from repairable.models._system.measures import TOL, UP
-from repairable.models._system.over_time.series_parts import series_parts, survival
+from repairable.models._system.over_time.series_parts import (
+    is_by_component,
+    is_small,
+    series_parts,
+    survival,
+)
 from repairable.models._system.plant import Plant
 from repairable_kernels.models.system.states import RETURN
 
@@ -31,13 +37,28 @@ _REMAINDER = 1e-10
 _ROUGH_TOL, _USABLE_ERROR, _MARGIN = 1e-2, 0.1, 1.2
 # The integral spans about 100 mean times, so the reliability needs this absolute error for `TOL`.
 _RELIABILITY_TOL = 2e-9
+# An earlier end for the integral is sought among so many times, the first earlier by this factor.
+_SHORTENING_TRIALS, _SHORTENED_BY = 48, 1e4
 
 
 def solve(tolerance: Tolerance, plant: Plant) -> Array:
     """Give the mean time as one row."""
-    parts = [plant] if len(plant.tested) else series_parts(plant)
-    found = _of_joint_chain(parts[0], TOL) if len(parts) == 1 else _of_series(parts)
-    return tolerance.hold_relative(found)
+    return tolerance.hold_relative(_mean_time(plant))
+
+
+def _mean_time(plant: Plant) -> Solution:
+    parts = series_parts(plant)
+    has_large_part = any(_is_too_large_to_join(part) for part in parts)
+    if any(len(part.tested) for part in parts):
+        # The integral must stop at every test, and only a part without tests can bound its tail.
+        ends = has_large_part and np.all(_tail_bounds(parts).values[:, 0].min(axis=0) < np.inf)
+        return _of_series(parts) if ends else _of_joint_chain(plant, TOL)
+    return _of_series(parts) if has_large_part or len(parts) > 1 else _of_joint_chain(parts[0], TOL)
+
+
+def _is_too_large_to_join(part: Plant) -> bool:
+    """Say whether a part is never repaired, and is quicker by an integral than as one chain."""
+    return is_by_component(part) and len(part.counts) > 1 and not is_small(part)
 
 
 def _of_joint_chain(plant: Plant, tol: float) -> Solution:
@@ -85,12 +106,40 @@ def _until_down_or_lost(chain: JointChain, graph: Graph, rates: Array) -> Soluti
 def _tail_bound(part: Plant) -> Solution:
     """Find the part's mean time, and C and τ for which its reliability's integral from any t on is
     at most C exp(-t/τ). They are the three rows."""
+    if len(part.tested):
+        return Solution(np.full((3, part.points), np.inf))
+    if is_by_component(part) and len(part.counts) > 1:
+        return _tail_bound_by_cut_set(part)
     if part.durations:
         return solve_whole(part, _tail_bound_of_phases, ends_when_down=True)
     # With exponential times a part is never better than new, so its reliability falls by the factor
     # e at least in every e mean times, by Markov's inequality.
     multiples = np.array([[1], [math.e**3 / (math.e - 1)], [math.e]])
     return _of_joint_chain(part, _ROUGH_TOL) * multiples
+
+
+def _tail_bounds(parts: list[Plant]) -> Solution:
+    return stack([_tail_bound(part) for part in parts])
+
+
+def _tail_bound_by_cut_set(part: Plant) -> Solution:
+    """Bound the mean time and the tail of a part that is never repaired.
+
+    It lasts only while some component of any cut set does, so the sum of their bounds is one. The
+    cut set is that of the components whose tails decay the fastest.
+    """
+
+    def of_alike(chosen: Array, one: Plant) -> tuple[Array, Solution]:
+        return chosen, _tail_bound(one).mapped(lambda x: x.reshape(3, len(chosen), part.points))
+
+    each = gather((of_alike(*x) for x in part.each_alone()), axis=1)
+    decays = list(each.values[2])
+    for k, inputs in zip(part.structure.thresholds, part.structure.gates):
+        decays.append(np.sort([decays[i] for i in inputs], axis=0)[-k])
+    in_cut_set = each.values[2] <= decays[-1]
+    means, scales = np.sum(each.values[:2], axis=1, where=in_cut_set)
+    error = np.max(np.where(in_cut_set, each.relative_error(), np.zeros((3, 1, 1))), axis=(0, 1))
+    return Solution(np.array([means, scales, decays[-1]]), error, cause=each.cause)
 
 
 def _tail_bound_of_phases(plant: Plant, chain: JointChain) -> ChainAnswer:
@@ -115,7 +164,7 @@ def _tail_bound_of_phases(plant: Plant, chain: JointChain) -> ChainAnswer:
 
 
 def _of_series(parts: list[Plant]) -> Solution:
-    tails = stack([_tail_bound(part) for part in parts])
+    tails = _tail_bounds(parts)
     # A part whose own mean time is not proved bounds nothing.
     is_proved = np.broadcast_to(tails.relative_error(), tails.values.shape)[:, :1] < _USABLE_ERROR
     means, scales, decays = np.where(is_proved, _MARGIN * tails.values, np.inf).swapaxes(0, 1)
@@ -129,7 +178,8 @@ def _of_series(parts: list[Plant]) -> Solution:
     # Rare long lives can make the parts' means far exceed the answer, which a second pass knows.
     for _ in range(2):
         last = (decays * np.log(scales / (_REMAINDER * guess))).min(axis=0)
-        total = _integral_up_to(parts, last).widened(absolute=_REMAINDER * guess)
+        last, skipped = _shortened(parts, last, _REMAINDER * guess)
+        total = _integral_up_to(parts, last).widened(absolute=_REMAINDER * guess + skipped)
         if np.all(guess <= 100 * total.values):
             break
         guess = np.minimum(guess, total.values)
@@ -137,11 +187,30 @@ def _of_series(parts: list[Plant]) -> Solution:
     return found[None, :]
 
 
+def _shortened(parts: list[Plant], last: Array, allowed: Array) -> tuple[Array, Array]:
+    """Move each point's `last` time forward, and bound the integral that this leaves out.
+
+    A cut set bounds the tail loosely. But reliability only falls, so its value at any time, times
+    the time that is left, bounds the rest as well.
+    """
+    quick = [part for part in parts if _is_too_large_to_join(part) and not len(part.tested)]
+    if not quick:
+        return last, np.zeros(len(last))
+    times = np.geomspace(last.min() / _SHORTENED_BY, last.max(), _SHORTENING_TRIALS)
+    lasting = survival(solvers.Timeline(times, tol=_RELIABILITY_TOL), quick)[UP]
+    rest = (lasting.values + lasting.error) * last[:, None]
+    earliest = np.where(rest <= allowed[:, None], times, np.inf).min(axis=1)
+    return np.minimum(earliest, last), np.where(earliest < last, allowed, 0.0)
+
+
 def _integral_up_to(parts: list[Plant], last: Array) -> Solution:
     """Integrate the reliability at each point up to its `last` time, or a little further."""
     first = min(1 / max(map(fastest_rate, parts)), 1e-3 * last.min())
     doublings = math.ceil(math.log2(last.max()) - math.log2(first))
     edges = np.r_[0.0, np.ldexp(last.max(), -np.arange(doublings, -1, -1))]
+    for part in parts:
+        for schedule, _, _ in schedules_of(part) if len(part.tested) else ():
+            edges = np.union1d(edges, panel_edges(part, schedule, 0.0, edges[-1]))
     # Later times would add only the solver's noise, times a length that other points chose.
     ends = edges[np.searchsorted(edges, last), None]
     settings = solvers.Timeline(0.0, tol=_RELIABILITY_TOL)
