@@ -238,3 +238,27 @@ def explore(plant: Plant, store: Store, most_states: int) -> int:
             store.start[state] = counts[EDGES] + count
         absorb(store, state - counts[EXPANDED], count)
     return FINISHED
+
+
+@kernel
+def list_successors(plant: Plant, store: Store) -> int:
+    """Put the successors of all the store's states in its batch, unnumbered, and count them."""
+    size, states = len(plant.components), store.counts[STATES]
+    most = states * (6 * size + 1)
+    if (
+        store.batch.size < most * store.width
+        or store.label.size < store.counts[EDGES] + most
+        or store.start.size <= states
+    ):
+        raise IndexError("the batch has no room for these states' successors")
+    room = (
+        np.empty(size, np.int64),
+        np.empty(size, np.int64),
+        np.empty(size + plant.thresholds.size, np.int64),
+        np.empty(len(plant.places), np.int64),
+    )
+    count = 0
+    for state in range(states):
+        count = _expand(plant, store, state, count, room)
+        store.start[state + 1] = count
+    return count

@@ -132,39 +132,31 @@ def states_by_level(key: ChainKey, levels: int) -> Array:
     return np.fmax(np.nan_to_num(ways * orders, nan=np.inf, posinf=np.inf), unordered)
 
 
-class ExponentialChain(JointChain):
-    """Each of its rates belongs to one `component` and one kind of `move`, and has a `number`: of
-    the units that work, for a failure, or of those under repair, for a repair."""
+class StateCoding:
+    """How a chain's states are packed into words, and how its rates and tests are numbered.
+
+    Each rate belongs to one `component` and one kind of `move`, and has a `number`: of the units
+    that work, for a failure, or of those under repair, for a repair.
+    """
 
     def __init__(self, key: ChainKey) -> None:
-        self.key, self.structure = key, key.structure
+        self.key = key
         counts, moves = np.array(key.counts), np.frombuffer(key.moves, bool).reshape(4, -1)
         tested = moves[2:].any(axis=0)
         first_labels = self._number_rates(counts, moves)
         tests = np.where(tested, self.rate_count + np.cumsum(tested) - 1, -1)
-        self.places = self._places(counts, np.asarray(tested))
-        found = self._explore(np.array([counts, key.needed, *first_labels, tests]).T)
-        self.words, source, size = found.states, found.source, len(found.states)
-        self.tests = [
-            _test_matrix(size, source[found.label == x], found.column[found.label == x])
-            for x in tests[tested]
-        ]
-        timed = found.label < self.rate_count if self.tests else slice(None)
-        self.vanishing = np.zeros(size, bool)
-        if (instant := np.frombuffer(key.instant, bool)).any():
-            labels = FIRST_COMPONENT_RATE + np.flatnonzero(
-                (self.move == REPAIR) & instant[self.component]
-            )
-            is_instant = np.isin(found.label, labels)
-            self.vanishing[source[is_instant]] = True
-            timed = (found.label < self.rate_count) & (is_instant | ~self.vanishing[source])
-        self.graph = Graph.in_rows(size, source[timed], found.column[timed], found.label[timed])
-        self.works = [
-            self._column(2 * c) + self._column(2 * c + 1) <= x
-            for c, x in enumerate(counts - key.needed)
-        ]
-        mark = self._column(2 * len(counts))
-        self.lost, self.ended = mark == kernel.LOST, mark == kernel.DOWN
+        self.test_labels, self.places = tests[tested], self._places(counts, np.asarray(tested))
+        self.width = int(self.places[-1, kernel.WORD]) + 1
+        self.for_kernel = kernel.Plant(
+            read_only(np.array([counts, key.needed, *first_labels, tests]).T),
+            self.places,
+            *key.structure.arrays,
+            key.crews,
+            key.most_failed,
+            sum(key.counts),
+            key.fail_while_down,
+            key.ends_when_down,
+        )
 
     def _number_rates(self, counts: Array, moves: Array) -> Array:
         """Number the rates, and return the first of each move of each component, or -1."""
@@ -178,27 +170,6 @@ class ExponentialChain(JointChain):
         self.number = 1 + labels - first[self.move, self.component]
         return np.where(lengths > 0, first, -1)
 
-    def _explore(self, components: Array) -> exploration.StateSpace:
-        key, units = self.key, sum(self.key.counts)
-        plant = kernel.Plant(
-            read_only(components),
-            self.places,
-            *key.structure.arrays,
-            key.crews,
-            key.most_failed,
-            units,
-            key.fail_while_down,
-            key.ends_when_down,
-        )
-        start = np.zeros((1, self.places[-1, kernel.WORD] + 1), np.uint64)
-        explore = partial(exploration.explore, partial(kernel.explore, plant), start, "this system")
-        seconds = np.inf
-        if key.most_failed <= _INTERPRETED_UP_TO_FAILED:
-            states = states_by_level(key, key.most_failed).sum()
-            seconds = _INTERPRETED_SECONDS_A_MOVE * states * len(key.counts)
-        with interpreter.if_quick(seconds):
-            return off_main_thread(explore, units > _SLOW_FROM_UNITS)
-
     def _places(self, counts: Array, tested: Array) -> Array:
         """Pack a state's numbers into words, and return the word, shift and mask of each."""
         queue = [len(counts)] * (self.key.most_failed * self.key.has_queue)
@@ -210,21 +181,21 @@ class ExponentialChain(JointChain):
             shift += bits
         return read_only(np.array(rows, np.int64))
 
-    def _column(self, place: int) -> Any:
-        """Unpack one number of every state. One that takes no bits is 0."""
+    def column(self, words: Array, place: int) -> Any:
+        """Unpack one number of each state. One that takes no bits is 0."""
         word, shift, mask = self.places[place].astype(np.uint64)
-        return (self.words[:, word] >> shift & mask).view(np.int64) if mask else 0
+        return (words[:, word] >> shift & mask).view(np.int64) if mask else 0
 
-    def labels(self, plant: Plant) -> StateLabels:
-        names, size = [x.name for x in plant.components], self.graph.size
-        table = np.array(
-            [np.broadcast_to(self._column(i), size) for i in range(len(self.places))]
-        ).T
-        counts, queues = table[:, : 2 * len(names)], table[:, 2 * len(names) + 1 :].tolist()
-        named = [[names[c - 1] for c in queue if c] for queue in queues]
-        return StateLabels(counts[:, ::2].tolist(), counts[:, 1::2].tolist(), named, [None] * size)
+    def working(self, words: Array) -> list[Array]:
+        """For each component, mark the states in which it works."""
+        spares = np.subtract(self.key.counts, self.key.needed)
+        return [
+            self.column(words, 2 * c) + self.column(words, 2 * c + 1) <= x
+            for c, x in enumerate(spares)
+        ]
 
-    def rates(self, plant: Plant) -> Array:
+    def component_rates(self, plant: Plant) -> Array:
+        """Compute the rates as (rates, points), with 1 for those of the lost state."""
         numbers, c, number = plant.numbers, self.component, self.number[:, None]
         failures, needed = _failures(numbers), plant.needed[:, None]
         active = np.minimum(number, needed[c])
@@ -233,16 +204,74 @@ class ExponentialChain(JointChain):
         of_one_unit = np.concatenate([failures, plant.repair_rates[None]])[self.move, c]
         table = np.ones((self.rate_count, plant.points), failures.dtype)
         table[FIRST_COMPONENT_RATE:] = of_one_unit * np.where(is_repair, number, exposed)
-        if self.lost.any():
-            singles = (failures[0] + failures[2]) * (
-                needed + numbers.standby * (plant.counts[:, None] - needed)
+        return table
+
+
+class ExponentialChain(StateCoding, JointChain):
+    """The chain on all the states that its key allows, or on those that a search has `found`."""
+
+    def __init__(self, key: ChainKey, found: exploration.StateSpace | None = None) -> None:
+        super().__init__(key)
+        self.structure, found = key.structure, found or self._explore()
+        self.words, source, size = found.states, found.source, len(found.states)
+        self.tests = [
+            _test_matrix(size, source[found.label == x], found.column[found.label == x])
+            for x in self.test_labels
+        ]
+        timed = found.label < self.rate_count if self.tests else slice(None)
+        self.vanishing = np.zeros(size, bool)
+        if (instant := np.frombuffer(key.instant, bool)).any():
+            labels = FIRST_COMPONENT_RATE + np.flatnonzero(
+                (self.move == REPAIR) & instant[self.component]
             )
-            shocks = failures[1] + failures[3]
+            is_instant = np.isin(found.label, labels)
+            self.vanishing[source[is_instant]] = True
+            timed = (found.label < self.rate_count) & (is_instant | ~self.vanishing[source])
+        self.graph = Graph.in_rows(size, source[timed], found.column[timed], found.label[timed])
+        self.works = self.working(self.words)
+        mark = self.column(self.words, 2 * len(key.counts))
+        self.lost, self.ended = mark == kernel.LOST, mark == kernel.DOWN
+
+    def _explore(self) -> exploration.StateSpace:
+        key, units = self.key, sum(self.key.counts)
+        step, start = partial(kernel.explore, self.for_kernel), np.zeros((1, self.width), np.uint64)
+        explore = partial(exploration.explore, step, start, "this system")
+        seconds = np.inf
+        if key.most_failed <= _INTERPRETED_UP_TO_FAILED:
+            states = states_by_level(key, key.most_failed).sum()
+            seconds = _INTERPRETED_SECONDS_A_MOVE * states * len(key.counts)
+        with interpreter.if_quick(seconds):
+            return off_main_thread(explore, units > _SLOW_FROM_UNITS)
+
+    def labels(self, plant: Plant) -> StateLabels:
+        names, size = [x.name for x in plant.components], self.graph.size
+        table = np.array(
+            [np.broadcast_to(self.column(self.words, i), size) for i in range(len(self.places))]
+        ).T
+        counts, queues = table[:, : 2 * len(names)], table[:, 2 * len(names) + 1 :].tolist()
+        named = [[names[c - 1] for c in queue if c] for queue in queues]
+        return StateLabels(counts[:, ::2].tolist(), counts[:, 1::2].tolist(), named, [None] * size)
+
+    def rates(self, plant: Plant) -> Array:
+        table = self.component_rates(plant)
+        if self.lost.any():
+            singles, shocks = fastest_failures(plant)
+            singles, shocks = singles.sum(axis=0), shocks.sum(axis=0)
             table[kernel.ANY_FAILURE] = (singles + shocks).sum(axis=0)
             table[kernel.RETURN] = 1 / _longest_return(
                 plant, singles.sum(axis=0), shocks, self.key.most_failed
             )
         return table
+
+
+def fastest_failures(plant: Plant) -> tuple[Array, Array]:
+    """Give the rates of single failures and of shocks while all units work, which are the highest.
+
+    Each is (seen or hidden, components, points).
+    """
+    failures, needed = _failures(plant.numbers), plant.needed[:, None]
+    exposed = needed + plant.numbers.standby * (plant.counts[:, None] - needed)
+    return failures[::2] * exposed, failures[1::2]
 
 
 @np.errstate(all="ignore")

@@ -24,6 +24,14 @@ class StateLabels(NamedTuple):
     phases: Sequence[object]
 
 
+def is_critical(structure: StructureFunction, works: Sequence[Array], c: int) -> Array:
+    """Say whether component `c` decides if the plant works, given which of the others do."""
+    working, failed = (
+        structure.works([*works[:c], np.bool_(x), *works[c + 1 :]]) for x in (True, False)
+    )
+    return working & ~failed
+
+
 class JointChain(ABC):
     """The chain of all components together. State 0 is the plant when new.
 
@@ -90,11 +98,7 @@ class JointChain(ABC):
 
     def critical(self, c: int) -> Array:
         """Mark the states in which the plant would work with component `c` and not without."""
-        working, failed = (
-            self.structure.works([*self.works[:c], np.bool_(x), *self.works[c + 1 :]])
-            for x in (True, False)
-        )
-        return working & ~failed & ~self.lost
+        return is_critical(self.structure, self.works, c) & ~self.lost
 
     def rewards(
         self, rates: Array, further: Iterable[Array] = (), ends_when_down: bool = False

@@ -7,19 +7,27 @@ import numpy as np
 
 from repairable._chain import solvers
 from repairable._chain.graph import Graph
+from repairable._core import thresholds
 from repairable._core.grid import Array
-from repairable._core.solution import Solution, gather
+from repairable._core.solution import Solution, concatenate, gather
 from repairable._core.tolerance import SMALLEST
-from repairable.models._system.chains import small_chain
+from repairable.models._system.chains import pruning, small_chain
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.proof_tests import periodic_solvers
-from repairable.models._system.chains.truncation import ChainAnswer, solve_truncated, solve_whole
+from repairable.models._system.chains.truncation import (
+    ChainAnswer,
+    solve_truncated,
+    solve_whole,
+    whole_size,
+)
 from repairable.models._system.measures import DOWN, FAILURES, MEASURES, TOL, UP
 from repairable.models._system.plant import Plant
 from repairable_kernels.models.system.states import ANY_FAILURE, RETURN
 
 # The bound on `failure_frequency` is looser than the others, by up to about this factor.
 _FREQUENCY_SLACK = 10
+# The states that are left out are chosen to use the first share of `tol`, and may use the second.
+_PRUNED_SHARE, _PRUNED_SHARE_AT_MOST = 0.5, 0.9
 
 
 def error_units(values: Array) -> Array:
@@ -32,10 +40,45 @@ def error_units(values: Array) -> Array:
 def solve(plant: Plant, tol: float, importance: bool = False) -> Solution:
     """Solve the long run on a chain that is large enough for `tol`."""
     of_chain = partial(solve_chain, importance=importance, tol=tol)
+    if not len(plant.tested):
+        return solve_truncated(plant, of_chain, lambda values: tol * error_units(values))
     # A hidden failure waits for a test, which no chain of the worst rates can bound.
-    if len(plant.tested):
+    is_large = not plant.durations and whole_size(plant) > thresholds.WHOLE_UP_TO_STATES
+    if not is_large or plant.instant.any():
         return solve_whole(plant, of_chain)
-    return solve_truncated(plant, of_chain, lambda values: tol * error_units(values))
+    points = (plant.at([i]) for i in range(plant.points))
+    return concatenate([_solve_pruned(point, tol, importance) for point in points], axis=1)
+
+
+def _solve_pruned(plant: Plant, tol: float, importance: bool) -> Solution:
+    """Solve one point with tests on its likely states, keeping more until the error is allowed."""
+    can_fail = plant.numbers.failure_rate + plant.numbers.hidden_failure_rate > 0
+    memory = pruning.memory_time(plant)
+    if memory == np.inf or plant.structure.works(list(~can_fail)).all():
+        return solve_whole(plant, partial(solve_chain, importance=importance, tol=tol))
+    search = pruning.LikelyStates(plant, importance)
+    # These turn the rate of leaving the kept states into a bound on each row's error.
+    effects = np.full((MEASURES, 1), 2 * memory + 1 / search.return_rate)
+    effects[FAILURES] = 1 + effects[FAILURES] * search.failure_rate
+    if importance:
+        effects = np.r_[effects, effects[DOWN] * _can_matter(plant)]
+
+    def allowed_flow(values: Array, share: float) -> float:
+        with np.errstate(divide="ignore"):
+            return share * tol * float(np.min(error_units(values) / effects))
+
+    share = _PRUNED_SHARE
+    while True:
+        chain, cause = search.grown(partial(allowed_flow, share=share))
+        rates = chain.rates(plant)
+        masks = [*(_importance_masks(chain) if importance else ()), chain.lost]
+        (only,) = periodic_solvers(plant, chain, chain.rewards(rates, masks), in_own_units=True)
+        found = only.solver.long_run()[1].mapped(np.transpose)
+        flow = search.return_rate * (found.values[-1] + found.error[-1]).item()
+        allowed = allowed_flow(found.values[:-1], _PRUNED_SHARE_AT_MOST)
+        if cause or flow <= allowed:
+            return found[:-1].widened(absolute=flow * effects, cause=cause)
+        share *= _PRUNED_SHARE * allowed / flow
 
 
 def solve_chain(
