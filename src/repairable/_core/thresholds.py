@@ -150,6 +150,8 @@ WHOLE_UP_TO_STATES = 20_000
 SMALL_PLANT_UP_TO_OPERATIONS = 2e5
 # With tests, so few states are quicker together than through an integral over their period.
 TESTED_TOGETHER_UP_TO_STATES = 64
+# Independent components are followed through a common period that has up to this many tests.
+TESTS_IN_A_SHORT_PERIOD = 400
 # A larger plant's reliability is the product of those of its parts in series.
 SERIES_TOGETHER_UP_TO_STATES = 2000
 # A plant's points are solved, and its curves evaluated, in batches of about this many numbers.

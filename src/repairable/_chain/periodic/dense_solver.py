@@ -25,6 +25,8 @@ _TERMS, _LEAST_SQUARINGS = 14, 6
 _CLOCK_MARGIN = 1.01
 # Smaller chances are set to 0, since their products would be denormal, which is very slow.
 _LEAST_CHANCE = 1e-150
+# What is left of a time beside its powers of two holds at most this many ticks of the clock.
+_TICKS_IN_A_REST = 0.25
 # The intervals' matrices are kept for reuse until they hold this many chances.
 _KEPT_DOUBLES = 2**24
 # An interval is taken to add one rounding for each state, and this many for its series and squares.
@@ -66,6 +68,35 @@ def interval_matrices(graph: Graph, rates: Array, length: float) -> tuple[Array,
         if not is_tiny:
             final[abs(final) < _LEAST_CHANCE] = 0.0
     return final, spent / clock
+
+
+def distributions_at(graph: Graph, rates: Array, p: Array, times: Array) -> Solution:
+    """Compute p exp(Q t) at `times`, as (points, times, states). `p` is (points, 1, states).
+
+    Each time is a sum of powers of two, whose matrices are each other's squares, and a rest so
+    short that a few terms of uniformisation cover it. All terms are positive.
+    """
+    (source, target, rate), size = graph.listed, graph.size
+    jumps = np.zeros((len(rates), size, size))
+    np.add.at(jumps.T, (target, source), rates.T[rate])
+    leaving, last = jumps.sum(axis=2, keepdims=True), float(times.max())
+    clock = max(_CLOCK_MARGIN * leaving.max(), size / last if last else 1.0)
+    jumps = jumps / clock + np.eye(size) * (1 - leaving / clock)
+    step = 2.0 ** math.floor(math.log2(_TICKS_IN_A_REST / clock))
+    ticks = (times % step * clock)[:, None]
+    terms, chances = [p], [np.exp(-ticks)]
+    for jump in range(1, _TERMS):
+        terms.append(terms[-1] @ jumps)
+        chances.append(chances[-1] * ticks / jump)
+    found = np.hstack(chances) @ np.concatenate(terms, axis=1)
+    matrix, squarings = interval_matrices(graph, rates, step)[0], 0
+    while step <= last:
+        checkpoint()
+        has_step = times % (2 * step) >= step
+        found[:, has_step] = found[:, has_step] @ matrix
+        matrix, step, squarings = matrix @ matrix, 2 * step, squarings + 1
+        matrix /= matrix.sum(axis=2, keepdims=True)
+    return Solution(found, rounding=EPSILON * (size * squarings + _ROUNDINGS_AN_INTERVAL))
 
 
 class DenseSolver(PeriodicSolver):

@@ -35,7 +35,7 @@ def solve_each(plant: Plant, solve: ChainSolver, times: Shape = ()) -> Solution:
 
 def combine(plant: Plant, each: Solution, importance: bool = False) -> Solution:
     """Compute the plant's answer from its components', which are (measures, components, ...)."""
-    shape, flat = each.values.shape[2:], (MEASURES, len(plant.counts), -1)
+    shape, flat = each.values.shape[2:], (MEASURES, plant.structure.size, -1)
     up, down, frequency = each.values.reshape(flat)
     if not each.is_exact:  # the smaller chance has the smaller error, so it gives the other
         is_down_smaller = down < up

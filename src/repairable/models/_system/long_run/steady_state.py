@@ -21,7 +21,9 @@ def _is_quicker_by_component(plant: Plant) -> bool:
     # With tests that takes an integral over their period, which a small joint chain avoids.
     if len(plant.counts) == 1:
         return False
-    return bool(plant.durations) or whole_size(plant) > thresholds.TESTED_TOGETHER_UP_TO_STATES
+    if plant.durations or whole_size(plant) > thresholds.TESTED_TOGETHER_UP_TO_STATES:
+        return True
+    return not of_independent.tests_repeat_soon(plant)
 
 
 def _solve(plant: Plant, importance: bool, tol: float) -> Solution:
