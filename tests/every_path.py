@@ -96,9 +96,10 @@ PERIODIC = {
 _APART = {"TESTED_TOGETHER_UP_TO_STATES": 0, "SERIES_TOGETHER_UP_TO_STATES": 0}
 PLANTS = {
     "usual": {},
-    "small batches": SMALL_BATCHES | _APART,
+    "small batches": SMALL_BATCHES | _APART | {"TESTS_IN_A_SHORT_PERIOD": 0},
     "by the general solvers": {"SMALL_PLANT_UP_TO_OPERATIONS": -1},
     "apart": _APART,
+    "over the phases of tests": _APART | {"TESTS_IN_A_SHORT_PERIOD": 0},
     "truncated": {"WHOLE_UP_TO_STATES": 0},
     "truncated and apart": {"WHOLE_UP_TO_STATES": 0} | _APART,
     "large": _STEPPED | _SPARSE | {"WHOLE_UP_TO_STATES": 0},

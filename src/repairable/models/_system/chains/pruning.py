@@ -8,7 +8,8 @@ others become one lost state, which soon returns to the start.
 
 The error is bounded afterwards, from the chain's accurate solution. By Poisson's equation, putting
 the plant in a wrong state changes the expected total of a measure by at most the measure's range
-times `memory_time`. That happens twice for each passage through the lost state.
+times `memory_time`. That happens on entering the lost state, which stands for the start, and again
+for each failure that is missed while there.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,11 +17,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from repairable._chain import exploration
+from repairable._chain.graph import Graph
 from repairable._chain.periodic.schedule import SAME_TIME
 from repairable._core.grid import Array
 from repairable._core.limits import limit
 from repairable._core.threads import checkpoint
 from repairable.models._system.chains.exponential import (
+    FIRST_COMPONENT_RATE,
     ChainKey,
     ExponentialChain,
     StateCoding,
@@ -78,16 +81,25 @@ def memory_time(plant: Plant) -> float:
 
 
 class PrunedChain(ExponentialChain):
-    """A chain whose lost state returns to the start at a given rate."""
+    """The chain of one point, with the given `rates`. Its lost state, if any, is the last.
 
-    def __init__(self, key: ChainKey, found: exploration.StateSpace, return_rate: float) -> None:
+    Most transitions lead there, so each state's are merged into one with a rate of its own.
+    """
+
+    def __init__(self, key: ChainKey, found: exploration.StateSpace, rates: Array) -> None:
         super().__init__(key, found)
-        self.return_rate = return_rate
+        (source, target, label), size = self.graph.listed, self.graph.size
+        is_lost = self.lost[target]
+        into_lost = np.bincount(source[is_lost], rates[label[is_lost]], size)
+        leaving = np.flatnonzero(into_lost)
+        merged = leaving, np.full(len(leaving), size - 1), len(rates) + np.arange(len(leaving))
+        edges = np.hstack([np.array([source, target, label])[:, ~is_lost], merged])
+        in_rows = edges[:, np.argsort(edges[0], kind="stable")].astype(np.uint32, order="C")
+        self.graph = Graph.in_rows(size, *in_rows)
+        self._rates = np.r_[rates, into_lost[leaving]][:, None]
 
     def rates(self, plant: Plant) -> Array:
-        table = self.component_rates(plant)
-        table[kernel.RETURN] = self.return_rate
-        return table
+        return self._rates
 
 
 class LikelyStates:
@@ -101,7 +113,7 @@ class LikelyStates:
         self.coding, self.importance = StateCoding(key_of(plant)), importance
         self.rates = self.coding.component_rates(plant)[:, 0]
         self.failure_rate = float(np.sum(fastest_failures(plant)))
-        self.return_rate = float(self.rates[kernel.RETURN + 1 :].max())
+        self.return_rate = self.rates[kernel.RETURN] = self.rates[FIRST_COMPONENT_RATE:].max()
         ((schedule, _, _),) = schedules_of(plant)
         self.period, start = schedule.cycle(), schedule.settled
         events = [*schedule.between(start, start + self.period), (start + self.period, [])]
@@ -215,4 +227,4 @@ class LikelyStates:
             label = np.r_[label, kernel.RETURN]
         start, target, label = (x.astype(np.uint32) for x in (start, target, label))
         found = exploration.StateSpace(words, start, target, np.empty(0), label)
-        return PrunedChain(self.coding.key, found, self.return_rate)
+        return PrunedChain(self.coding.key, found, self.rates)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,36 +15,62 @@ from repairable._core.solution import Solution, concatenate, gather
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.proof_tests import periodic_solvers
 from repairable.models._system.chains.truncation import ChainAnswer, solve_whole
+from repairable.models._system.independent.intervals import Rule
 from repairable.models._system.long_run.of_joint_chain import solve_chain
 from repairable.models._system.measures import MEASURES
 from repairable.models._system.plant import Plant
 
-# Gives the measures of some points at sorted times, as (measures, points, times).
-_Curve = Callable[[Array], Solution]
+
+class Cells(NamedTuple):
+    """Equal parts of a test interval, and a `rule` for the average over their starts.
+
+    Its nodes are times since a test.
+    """
+
+    length: float
+    rule: Rule
 
 
-def _constant(found: Solution, times: Array) -> Solution:
+# Gives some points' measures as (measures, points, times), averaged over any cells.
+_Curve = Callable[[Array, Cells | None], Solution]
+
+
+def _constant(found: Solution, times: Array, _: Cells | None) -> Solution:
     return found.mapped(lambda x: np.repeat(x[..., None], len(times), axis=2))
 
 
+def _after(solver: PeriodicSolver, p: Solution, times: Array, states: bool) -> Solution:
+    """Find the measures, or the `states`, at `times` after p with no test between."""
+    if solver.graph.size > thresholds.DENSE_UP_TO_STATES or not p.is_exact:
+        start = solver.schedule.settled
+        phases = solvers.Timeline(start + times)
+        found = solver.over_time(phases, p, start, states)
+        return found.mapped(lambda x: phases.as_given(x.swapaxes(1, 2)).swapaxes(1, 2))
+    at = partial(periodic.dense_solver.distributions_at, solver.graph, solver.rates, p.values)
+    step = max(1, thresholds.PLANT_DOUBLES_AT_ONCE // p.values.size)
+    batches = (at(times[i : i + step]) for i in range(0, len(times), step))
+    read = (x if states else x.mapped(lambda each: each @ solver.weights) for x in batches)
+    found = concatenate(list(read), axis=1)
+    found.rounding += p.rounding
+    return found
+
+
 @one_blas_thread()
-def _periodic(solver: PeriodicSolver, after_a_test: Solution, times: Array) -> Solution:
-    start, size = solver.schedule.settled, solver.graph.size
-    since = (times - start) % solver.schedule.cycle()
-    if size > thresholds.DENSE_UP_TO_STATES or not after_a_test.is_exact:
-        phases = solvers.Timeline(start + since)
-        found = solver.over_time(phases, after_a_test, start)
-        return found.mapped(lambda x: phases.as_given(np.moveaxis(x, -1, 0)))
-    at = partial(periodic.dense_solver.distributions_at, solver.graph, solver.rates)
-    step = max(1, thresholds.PLANT_DOUBLES_AT_ONCE // (size * len(solver.rates)))
-    batches = (at(after_a_test.values, since[i : i + step]) for i in range(0, len(since), step))
-    found = concatenate([x.mapped(lambda p: p @ solver.weights) for x in batches], axis=1)
-    found.rounding += after_a_test.rounding
+def _periodic(
+    solver: PeriodicSolver, after_a_test: Solution, times: Array, cells: Cells | None
+) -> Solution:
+    p, period = after_a_test, solver.schedule.cycle()
+    if cells:  # the chain is linear, so it can start from the cells' mean distribution
+        period, (starts, weights) = cells
+        p = _after(solver, p, starts, states=True).mapped(lambda x: (weights @ x)[:, None])
+    found = _after(solver, p, (times - solver.schedule.settled) % period, states=False)
     return found.mapped(lambda x: np.moveaxis(x, -1, 0))
 
 
-def _by_schedule(curves: list[tuple[Array | slice, _Curve]], times: Array) -> Solution:
-    return gather(((points, curve(times)) for points, curve in curves), axis=1)
+def _by_schedule(
+    curves: list[tuple[Array | slice, _Curve]], times: Array, cells: Cells | None
+) -> Solution:
+    return gather(((points, curve(times, cells)) for points, curve in curves), axis=1)
 
 
 def _curves_of(one: Plant) -> list[_Curve]:
@@ -73,11 +100,14 @@ class SettledCurves:
         self.plant = plant
         self._alike = [(chosen, _curves_of(one)) for chosen, one in plant.each_alone()]
 
-    def at(self, times: Array) -> Solution:
-        """Give the measures as (measures, components, points, times)."""
+    def at(self, times: Array, cells: Cells | None = None) -> Solution:
+        """Give the measures as (measures, components, points, times).
+
+        With `cells`, each is the average over the same place in all of them.
+        """
 
         def read(chosen: Array, curves: list[_Curve]) -> tuple[Array, Solution]:
-            found = concatenate([curve(times) for curve in curves], axis=1)
+            found = concatenate([curve(times, cells) for curve in curves], axis=1)
             shape = (MEASURES, len(chosen), self.plant.points, len(times))
             return chosen, found.mapped(lambda x: x.reshape(shape))
 

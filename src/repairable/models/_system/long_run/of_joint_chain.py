@@ -27,7 +27,7 @@ from repairable_kernels.models.system.states import ANY_FAILURE, RETURN
 # The bound on `failure_frequency` is looser than the others, by up to about this factor.
 _FREQUENCY_SLACK = 10
 # The states that are left out are chosen to use the first share of `tol`, and may use the second.
-_PRUNED_SHARE, _PRUNED_SHARE_AT_MOST = 0.5, 0.9
+_PRUNED_SHARE, _PRUNED_SHARE_AT_MOST = 0.7, 0.95
 
 
 def error_units(values: Array) -> Array:
@@ -58,7 +58,8 @@ def _solve_pruned(plant: Plant, tol: float, importance: bool) -> Solution:
         return solve_whole(plant, partial(solve_chain, importance=importance, tol=tol))
     search = pruning.LikelyStates(plant, importance)
     # These turn the rate of leaving the kept states into a bound on each row's error.
-    effects = np.full((MEASURES, 1), 2 * memory + 1 / search.return_rate)
+    while_lost = (1 + search.failure_rate * memory) / search.return_rate
+    effects = np.full((MEASURES, 1), memory + while_lost)
     effects[FAILURES] = 1 + effects[FAILURES] * search.failure_rate
     if importance:
         effects = np.r_[effects, effects[DOWN] * _can_matter(plant)]
@@ -78,7 +79,7 @@ def _solve_pruned(plant: Plant, tol: float, importance: bool) -> Solution:
         allowed = allowed_flow(found.values[:-1], _PRUNED_SHARE_AT_MOST)
         if cause or flow <= allowed:
             return found[:-1].widened(absolute=flow * effects, cause=cause)
-        share *= _PRUNED_SHARE * allowed / flow
+        share *= 0.5 * allowed / flow
 
 
 def solve_chain(

@@ -26,7 +26,7 @@ from repairable.models._system.independent import intervals
 from repairable.models._system.independent.components import combine
 from repairable.models._system.independent.intervals import Rule, rule_on_cells, rule_on_panels
 from repairable.models._system.independent.quadrature import fastest_rate, panel_edges
-from repairable.models._system.independent.settled import SettledCurves
+from repairable.models._system.independent.settled import Cells, SettledCurves
 from repairable.models._system.independent.skeleton import skeleton
 from repairable.models._system.measures import DOWN, MEASURES, UP
 from repairable.models._system.plant import Plant
@@ -170,8 +170,12 @@ class _Average:
             keys = np.round(times % shared / (shared * _SAME_PHASE))
             _, first, phase_at = np.unique(keys, return_index=True, return_inverse=True)
             shared_phases, smooth_over = times[first] % shared, 1 / (fastest_rate(group) * shared)
-            rule = rule_on_cells(cells, offsets / shared, smooth_over, self.order)
+            tests = offsets / shared if len(chosen) > 1 else np.zeros(1)
+            rule = rule_on_cells(cells, tests, smooth_over, self.order)
             rule = Rule(rule.nodes * shared, rule.weights)
+            if len(chosen) == 1:
+                mean = curves.at(shared_phases, Cells(shared, rule)).mapped(lambda x: x[..., None])
+                return _Group(chosen, mean, np.ones(mean.values.shape[2:]), phase_at)
         elif interval < np.inf:
             schedule, start = Schedule(np.full(len(chosen), interval), offsets), offsets.min()
             rule = rule_on_panels(panel_edges(group, schedule, start, start + interval), self.order)
