@@ -18,6 +18,7 @@ GROUPS = [
     "large_chains",
     "prism",
     "systems",
+    "without_joint_chain",
     "sweeps",
     "scaling",
     "start_up",

@@ -336,6 +336,10 @@ def test_importance_on_likely_states():
 
 def test_too_little_room_for_the_likely_states_warns():
     plant = nine_units(np.full(7, 0.1))
-    with rp.limits(states=300), pytest.warns(rp.AccuracyWarning, match="room for only 300"):
-        rough = plant.steady_state()
+    usual = rp.set_limits(states=300)
+    try:
+        with pytest.warns(rp.AccuracyWarning, match="room for only 300"):
+            rough = plant.steady_state()
+    finally:
+        rp.set_limits(**usual)
     assert abs(rough.unavailability - plant.steady_state().unavailability) <= rough.error

@@ -123,7 +123,8 @@ class LikelyStates:
         most = np.inf if most_states(self.coding.key) <= _WHOLE_FITS_UP_TO else _MOST_KEPT
         self.room = int(min(most, limit("states"), limit("memory") / _BYTES_A_STATE))
         self.words, self.kept = np.zeros((1, self.coding.width), np.uint64), 0
-        self.start, self.weight = np.zeros(1, np.int64), np.empty(0)
+        self.start: Array = np.zeros(1, np.int64)
+        self.weight: Array = np.empty(0)
         self.target = self.label = np.empty(0, np.int64)
         self._expand(np.array([0]))
         self.weight[0] = 1.0

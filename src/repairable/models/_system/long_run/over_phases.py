@@ -147,7 +147,7 @@ class _Average:
                 f"the test intervals fall into {len(rules)} sets with no common period between "
                 "them, which are too many to average over: round them, or use simulate"
             )
-        weights, tied_times = np.ones(math.prod(sizes)), {}
+        weights, tied_times = np.ones(math.prod(sizes)), dict[float, tuple[int, Array]]()
         places = np.indices(sizes).reshape(len(sizes), len(weights))
         for family, rule, place in zip(families, rules, places):
             weights, times = weights * rule.weights[place], rule.nodes[place]
