@@ -247,6 +247,14 @@ def test_the_average_jumps_where_intervals_are_in_a_simple_ratio():
     close(found.unavailability, 1e-32 * 1000 * intervals * (0.25 + ties), rtol=1e-11, atol=0)
 
 
+def test_intervals_that_share_too_many_divisors_warn():
+    """In series, rare failures hardly overlap, so the phases matter little."""
+    units = [Tested(1e-9, 0.125, x) for x in range(100, 130)]
+    with pytest.warns(rp.AccuracyWarning, match="too many divisors"):
+        found = built([x.arguments for x in units], (30, *range(30))).steady_state()
+    close(found.unavailability, sum(x.mean() for x in units), rtol=2e-6, atol=0)
+
+
 def test_one_interval_is_optimised_beside_another():
     fixed = Tested(1e-5, 0.125, 8760)
 

@@ -226,6 +226,5 @@ class LikelyStates:
             words[-1, word] = kernel.LOST << shift
             start, target = np.r_[start, start[-1] + 1], np.r_[target, 0]
             label = np.r_[label, kernel.RETURN]
-        start, target, label = (x.astype(np.uint32) for x in (start, target, label))
         found = exploration.StateSpace(words, start, target, np.empty(0), label)
         return PrunedChain(self.coding.key, found, self.rates)

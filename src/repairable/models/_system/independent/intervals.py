@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from repairable._chain.periodic.schedule import MOST_IN_A_CYCLE, SAME_TIME
+from repairable._chain.periodic.schedule import SAME_TIME
 from repairable._core.grid import Array
 
 # Two intervals in the ratio p / q depend on each other by about 1 / (p q). Past this product the
@@ -24,6 +24,8 @@ from repairable._core.grid import Array
 _LARGEST_PRODUCT = 10**10
 # A smaller dependence is counted as error, since it is the slowest to follow.
 _SLIGHT_TIE = 1e-10
+# The shared periods may come round this many times in all before they repeat together.
+_MOST_TURNS = 50_000
 
 
 class Curve(NamedTuple):
@@ -90,21 +92,41 @@ def _family(sizes: dict[int, Fraction]) -> Family:
     return Family([*sizes], [n // x for n, x in zip(whole, shared)], [common // x for x in shared])
 
 
-def _ties(family: Family, curves: list[Curve]) -> list[float]:
-    """Estimate the relative error of taking each member's phase for independent of the others'.
+def _harmonic(curve: Curve, period: float) -> float:
+    """Bound a curve's harmonic of the given period, as a share of its mean.
 
-    Its curve meets theirs only in the harmonics of its shared period. Those of a curve fall as one
-    over the frequency, and as its square once they are faster than any rate.
+    Harmonics fall as one over the frequency, and as its square once they are faster than any rate.
+    """
+    slope = curve.peak / curve.interval
+    return slope * period * min(1.0, (curve.fastest + slope) * period / 2)
+
+
+def _ties(family: Family, curves: list[Curve]) -> list[float]:
+    """Bound the relative error of taking each member's phase for independent of the others'.
+
+    Its curve meets theirs only in the harmonics of its shared period.
     """
     members, ties = [curves[i] for i in family.members], []
     for i, (own, cells) in enumerate(zip(members, family.cells)):
-        shared = own.interval / cells
-        harmonics = [
-            x.peak * shared / x.interval * min(1.0, (x.fastest + x.peak / x.interval) * shared / 2)
-            for x in members
-        ]
+        harmonics = [_harmonic(x, own.interval / cells) for x in members]
         ties.append(harmonics.pop(i) * sum(harmonics) / 3)
     return ties
+
+
+def _ties_in_pairs(sizes: dict[int, Fraction], curves: list[Curve]) -> list[float]:
+    """Estimate the same from each pair's greatest common divisor, which suits large ties."""
+
+    def tie(i: int, j: int) -> float:
+        divisor = curves[i].interval / (sizes[i] / sizes[j]).numerator
+        return _harmonic(curves[i], divisor) * _harmonic(curves[j], divisor) / 3
+
+    return [sum(tie(i, j) for j in sizes if j != i) for i in sizes]
+
+
+def _is_too_long(family: Family) -> bool:
+    """Say whether the shared periods repeat too late. A multiple of another adds no test."""
+    turns = set(family.turns)
+    return sum(n for n in turns if all(m % n for m in turns - {n})) > _MOST_TURNS
 
 
 def families(curves: list[Curve]) -> tuple[list[Family], float]:
@@ -117,9 +139,12 @@ def families(curves: list[Curve]) -> tuple[list[Family], float]:
     for sizes in _commensurate([x.interval for x in curves]):
         while len(sizes) > 1:
             ties = _ties(family := _family(sizes), curves)
-            if min(ties) > _SLIGHT_TIE and max(family.turns) <= MOST_IN_A_CYCLE:
-                found.append(family)
-                break
+            # Once a larger tie has been cut, it would be a waste to follow a smaller one.
+            if min(ties) > max(_SLIGHT_TIE, error):
+                if not _is_too_long(family):
+                    found.append(family)
+                    break
+                ties = _ties_in_pairs(sizes, curves)
             error += min(ties)
             del sizes[family.members[ties.index(min(ties))]]
     return found, error

@@ -23,6 +23,9 @@ from repairable.models._system.measures import MEASURES
 from repairable.models._system.plant import Plant
 from repairable_kernels.models.system import diagram
 
+# So much of `over_phases.work` takes as long as following a short period.
+_WORK_OF_A_SHORT_PERIOD = 200
+
 
 def solve(plant: Plant, importance: bool = False) -> Solution:
     if not len(plant.tested):
@@ -30,7 +33,7 @@ def solve(plant: Plant, importance: bool = False) -> Solution:
     parts = []
     for schedule, points, _ in schedules_of(plant):
         part = plant.at(points)
-        if not _repeats_soon(schedule):
+        if not _repeats_soon(part, schedule):
             parts.append((points, over_phases.solve(part, importance)))
             continue
         start, period = schedule.settled, schedule.cycle()
@@ -47,17 +50,20 @@ def _combined(curves: SettledCurves, importance: bool, times: Array) -> Solution
     return concatenate([combine(plant, x, importance) for x in batches], axis=-1)
 
 
-def _repeats_soon(schedule: Schedule) -> bool:
-    """Say whether the tests have a common period that is quick to follow from test to test."""
+def _repeats_soon(plant: Plant, schedule: Schedule) -> bool:
+    """Say whether the tests have a common period that is quicker to follow than their phases."""
     if (period := schedule.common_period) is None:
         return False
-    intervals = np.unique(schedule.periods)
-    return len(intervals) == 1 or np.sum(period / intervals) <= thresholds.TESTS_IN_A_SHORT_PERIOD
+    intervals, few = np.unique(schedule.periods), thresholds.TESTS_IN_A_SHORT_PERIOD
+    if len(intervals) == 1 or (tests := np.sum(period / intervals)) <= few:
+        return True
+    return bool(tests <= few * (1 + over_phases.work(plant) / _WORK_OF_A_SHORT_PERIOD))
 
 
 def tests_repeat_soon(plant: Plant) -> bool:
-    """Say whether the tests have a short common period at every point."""
-    return all(_repeats_soon(x.schedule) for x in schedules_of(plant, in_own_units=True))
+    """Say whether the tests' common period is the quicker to follow at every point."""
+    groups = schedules_of(plant, in_own_units=True)
+    return all(_repeats_soon(plant.at(x.points), x.schedule) for x in groups)
 
 
 def steady_state_by_component(plant: Plant) -> Solution:

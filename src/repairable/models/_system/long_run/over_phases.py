@@ -42,9 +42,11 @@ _SAME_PHASE = 2.0**-40
 # A group's rule is fitted to the plant with the other groups at this many phases for each order.
 _CONTEXTS_AN_ORDER = 3
 # A product rule may have this many nodes times components, which take some seconds at each point.
-_MOST_WORK = 2e8
-# A group of several components needs at least this many nodes, for its chances and its frequency.
-_FEWEST_NODES = 3
+# However large the plant, it may have the second number of nodes.
+_MOST_WORK, _NODES_ALWAYS_ALLOWED = 2e8, 4e6
+# A group of several components needs at least this many nodes, for its chances and its frequency,
+# and usually about the second number.
+_FEWEST_NODES, _USUAL_NODES = 3, 8
 # A point is reckoned to hold each component's measures at about this many phases.
 _USUAL_PHASES = 2000
 _LONG_CAUSE = (
@@ -219,7 +221,7 @@ class _Average:
         """Shrink the groups' rules where that pays or is needed, and give the relative error."""
         times, error = len(groups[0].phase_at), 0.0
         groups = sorted(groups, key=lambda x: x.nodes)
-        room = _MOST_WORK / (times * len(section.counts))
+        room = max(_MOST_WORK / len(section.counts), _NODES_ALWAYS_ALLOWED) / times
         for i, group in enumerate(groups):
             most = max(int(max(room, 1) ** (1 / (len(groups) - i))), _FEWEST_NODES)
             others = groups[:i] + groups[i + 1 :]
@@ -297,9 +299,25 @@ def _families(plant: Plant, interval: Array) -> tuple[list[intervals.Family], fl
     return intervals.families(curves)
 
 
-def _to_the_goal(plant: Plant, importance: bool) -> Solution:
+def _intervals_of(plant: Plant) -> Array:
     interval = np.full(len(plant.counts), np.inf)
     interval[plant.tested] = plant.numbers.test_interval[plant.tested, 0]
+    return interval
+
+
+def work(plant: Plant) -> float:
+    """Estimate the work of the average, as the outer rule's tests times the nodes at each time."""
+    interval = _intervals_of(plant)
+    sizes, total = np.unique(interval, return_counts=True)[1], 1.0
+    families, ignored = _families(plant, interval)
+    for members, cells, turns in families:
+        nodes = (min(n, _USUAL_NODES) for i, n in zip(members, cells) if sizes[i] > 1)
+        total *= max(turns) * math.prod(nodes)
+    return total if ignored <= _GOAL else np.inf
+
+
+def _to_the_goal(plant: Plant, importance: bool) -> Solution:
+    interval = _intervals_of(plant)
     families, ignored = _families(plant, interval)
     of_order = partial(_Average, plant, interval, families, {}, importance)
     before = of_order(_ORDERS[0]).solve()
