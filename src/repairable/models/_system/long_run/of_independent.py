@@ -16,9 +16,9 @@ from repairable._core.solution import EPSILON, Solution, concatenate, gather
 from repairable.models._system.chains.proof_tests import schedules_of
 from repairable.models._system.independent.components import combine, solve_each
 from repairable.models._system.independent.quadrature import integrals, panel_edges
-from repairable.models._system.independent.settled import SettledCurves
 from repairable.models._system.long_run import over_phases
 from repairable.models._system.long_run.of_joint_chain import solve_chain
+from repairable.models._system.long_run.settled_curves import SettledCurves
 from repairable.models._system.measures import MEASURES
 from repairable.models._system.plant import Plant
 from repairable_kernels.models.system import diagram

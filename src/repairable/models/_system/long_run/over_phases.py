@@ -26,8 +26,8 @@ from repairable.models._system.independent import intervals
 from repairable.models._system.independent.components import combine
 from repairable.models._system.independent.intervals import Rule, rule_on_cells, rule_on_panels
 from repairable.models._system.independent.quadrature import fastest_rate, panel_edges
-from repairable.models._system.independent.settled import Cells, SettledCurves
 from repairable.models._system.independent.skeleton import skeleton
+from repairable.models._system.long_run.settled_curves import Cells, SettledCurves
 from repairable.models._system.measures import DOWN, MEASURES, UP
 from repairable.models._system.plant import Plant
 from repairable.models._system.structure_function.gates import (
