@@ -63,8 +63,10 @@ def _periodic(
     if cells:  # the chain is linear, so it can start from the cells' mean distribution
         period, (starts, weights) = cells
         p = _after(solver, p, starts, states=True).mapped(lambda x: (weights @ x)[:, None])
-    found = _after(solver, p, (times - solver.schedule.settled) % period, states=False)
-    return found.mapped(lambda x: np.moveaxis(x, -1, 0))
+    # The times of a long common period fall on few phases of a short interval.
+    phases, places = np.unique((times - solver.schedule.settled) % period, return_inverse=True)
+    found = _after(solver, p, phases, states=False)
+    return found.mapped(lambda x: np.moveaxis(x, -1, 0).take(places, axis=2))
 
 
 def _by_schedule(
