@@ -21,6 +21,7 @@ GROUPS = [
     "systems",
     "sampling",
     "fault_trees",
+    "without_joint_chain",
     "sweeps",
     "scaling",
     "start_up",

@@ -107,7 +107,7 @@ class _Attempt:
 
     def grow(self, room: int) -> None:
         if room > _MOST_NODES:
-            raise TooLarge(f"{TOO_LARGE} more than {_MOST_NODES:,} nodes; use simulate")
+            raise TooLarge(f"{TOO_LARGE} more than {_MOST_NODES:,} nodes")
         old, count = self.tables, int(self.progress[bdd.NODES])
         nodes = np.empty(bdd.NODE * room, np.uint32)
         nodes[: bdd.NODE * count] = old.nodes[: bdd.NODE * count]
@@ -136,7 +136,7 @@ class _Race:
                 raise TooLarge(
                     f"{TOO_LARGE} more than the limit of {limit('memory') / 2**20:,.1f} MiB; raise "
                     "it with repairable.set_limits(memory=bytes), name components that belong "
-                    "together one after another, or use simulate"
+                    "together one after another"
                 )
             pause = attempt.steps + min(allowed, thresholds.DIAGRAM_STEPS_AT_ONCE)
             attempt.advance(min(budget, pause))
