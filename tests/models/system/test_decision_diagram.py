@@ -178,7 +178,7 @@ def test_a_diagram_past_the_limit_on_memory_is_refused_until_that_is_raised():
     try:
         for _ in range(2):
             with pytest.raises(TooLarge, match=r"decision diagram.*set_limits\(memory"):
-                plant.steady_state()
+                plant.steady_state(method="exact")
     finally:
         rp.set_limits(**previous)
     assert 0 < plant.steady_state().availability < 1
@@ -188,7 +188,7 @@ def test_a_huge_diagram_is_refused():
     previous = rp.set_limits(memory=2**25)
     try:
         with pytest.raises(TooLarge, match="decision diagram"):
-            tangle().steady_state()
+            tangle().steady_state(method="exact")
     finally:
         rp.set_limits(**previous)
 

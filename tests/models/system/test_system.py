@@ -138,7 +138,9 @@ def test_staggered_tests():
         atol=0,
     )
     with pytest.raises(ValueError, match="common period"):
-        rp.System(pair, crews=1).replace(b={"test_interval": 1000 * np.pi}).steady_state()
+        rp.System(pair, crews=1).replace(b={"test_interval": 1000 * np.pi}).steady_state(
+            method="exact"
+        )
 
 
 def test_a_bridge_at_1e_15():

@@ -251,7 +251,7 @@ def test_intervals_that_share_too_many_divisors_warn():
     """In series, rare failures hardly overlap, so the phases matter little."""
     units = [Tested(1e-9, 0.125, x) for x in range(100, 130)]
     with pytest.warns(rp.AccuracyWarning, match="too many divisors"):
-        found = built([x.arguments for x in units], (30, *range(30))).steady_state()
+        found = built([x.arguments for x in units], (30, *range(30))).steady_state(method="exact")
     close(found.unavailability, sum(x.mean() for x in units), rtol=2e-6, atol=0)
 
 
