@@ -44,6 +44,10 @@ _ROUNDING = 1e-14
 _MOST_WORK = 1.5e6
 # This limits the memory of a solution.
 _MOST_PANELS = 2**16
+# A link with this source is its measure's density itself, as if convolved with an atom at 0.
+IMPULSE = -1
+# A rate's error is weighed against at most this multiple of its value at either end of a panel.
+_OVER_LOWER_END = 30.0
 
 
 class Links(NamedTuple):
@@ -67,19 +71,29 @@ class Accuracy(NamedTuple):
     """How a panel's errors are weighed against `tol`.
 
     An error in unknown i is multiplied by `units[i]` or, for a rate, by the panel's width up to
-    `reach[i]`. If `relative`, the error of an unknown below 1e-3 is weighed against its value.
+    `reach[i]`. Where the unknown, multiplied likewise, is below 1e-3, the error is weighed against
+    1000 times that, or against `floor` if that is more. A floor of 1 leaves all errors absolute.
     """
 
     tol: float
     units: Out
     reach: Out
-    relative: bool
+    floor: float
 
 
 @inline
 def _density(links: Links, k: int) -> Table:
     first, last = links.start[k], links.start[k + 1]
     return Table(links.edges[first + k : last + k + 1], links.series[first:last])
+
+
+@inline
+def _density_near(density: Table, x: float, inside: float) -> float:
+    """Evaluate a density at x, on the panel that holds `inside`."""
+    if not inside < density.edges[-1]:
+        return 0.0
+    panel = panel_of(density.edges, len(density.series), inside)
+    return on_panel(density.edges, density.series, panel, x)
 
 
 @helper
@@ -94,6 +108,8 @@ def _link_before(
     total = 0.0
     for j in range(0, TERMS, WIDTH):
         store(moments, j, splat(0.0))
+    if links.source[k] == IMPULSE:
+        return _density_near(density, x, x - SAME_TIME * x)
     if len(density.series) > 0:
         for j in range(TERMS):
             put(sums, j, splat(0.0))
@@ -143,7 +159,7 @@ def _collocate(
                 if mix[row, k] == 0.0:
                     continue
                 right[row * TERMS + i] += mix[row, k] * total
-                if source == unknowns:
+                if source in (unknowns, IMPULSE):
                     right[row * TERMS + i] += mix[row, k] * moments[0]
                     continue
                 equation = matrix[row * TERMS + i, source * TERMS :]
@@ -190,6 +206,8 @@ def _residual_at_start(
 @helper
 def _link_after(links: Links, k: int, table: Table, count: int, x: float, nothing: Out) -> float:
     """Return link k just after x, from `count` panels. `nothing` is an empty array."""
+    if links.source[k] == IMPULSE:
+        return _density_near(_density(links, k), x, x + SAME_TIME * x)
     total = convolve(_density(links, k), table, count, x, nothing)
     for atom in range(links.first_atom[k], links.first_atom[k + 1]):
         u = x - links.lags[atom]
@@ -208,6 +226,20 @@ def _work_of_panel(links: Links, edges: Out, known: int) -> int:
         total += 1 + panel_of(density.edges, len(density.series), edges[known + 1])
         total += known - panel_of(edges, known + 1, edges[known] - density.edges[-1])
     return total
+
+
+@inline
+def _level(series: Floats, is_rate: bool) -> float:
+    """Give the size against which a panel's error is weighed.
+
+    A rate may fall by many orders across a panel, and what is read at its lower end must be right.
+    """
+    left = right = 0.0
+    for j in range(0, TERMS if is_rate else 0, 2):
+        left, right = left + series[j] - series[j + 1], right + series[j] + series[j + 1]
+    lower = _OVER_LOWER_END * min(abs(left), abs(right)) if is_rate else np.inf
+    # Rounding is relative to the panel's mean, so no more than this can be asked.
+    return max(min(abs(series[0]), lower), 1e-6 * abs(series[0]))
 
 
 @allocating
@@ -252,10 +284,11 @@ def solve(
         excess = worst = 0.0
         for row in range(unknowns):
             error = errors[count, row] = max(tail_of(series[row, count]), abs(gaps[row]))
-            error *= max(accuracy.units[row], min(taken, accuracy.reach[row]))
-            error *= min(1.0, taken / fine)
-            level = 1e3 * abs(series[row, count, 0]) if accuracy.relative else 1.0
-            worst, excess = max(worst, error), max(excess, error / min(1.0, max(level, 1e-20)))
+            weight = max(accuracy.units[row], min(taken, accuracy.reach[row]))
+            error *= weight * min(1.0, taken / fine)
+            level = 1e3 * weight * _level(series[row, count], accuracy.reach[row] > 0.0)
+            level = min(1.0, max(level, accuracy.floor))
+            worst, excess = max(worst, error), max(excess, error / level)
             if not error < np.inf:
                 return (
                     edges[: count + 1].copy(),

@@ -145,6 +145,10 @@ MOST_CYCLES = 3000
 
 # A joint chain of up to this many states is never truncated.
 WHOLE_UP_TO_STATES = 20_000
+# A lone component's phases are followed over time as a chain, if that has up to this many states.
+PHASES_OVER_TIME_UP_TO_STATES = 200
+# So are those of a plant with one crew, which otherwise is solved at the starts of its repairs.
+PHASES_WITH_ONE_CREW_UP_TO_STATES = 200
 # A truncated chain that cannot meet `tol` still grows to so many states: a second or two.
 QUICK_TRUNCATION_STATES = 800_000
 # A point is sampled for about two seconds, which is the first number of events; or for up to the

@@ -37,7 +37,7 @@ class Duration:
     def __init__(self, name: str, given: Any, check: Checker) -> None:
         self.name = name
         if (mean := _plain_exponential_mean(given)) is not None:
-            self.given, self.law, self.shape, self.sound = given, _exponential_law(), (), np.True_
+            self.given, self.law, self.shape, self.sound = given, exponential_law(), (), np.True_
             self.shift, self.scale, self.member = np.array(0.0), np.array(mean), np.array(0)
             self.__dict__.update(mean=mean, rate=np.float64(1 / mean))
             return
@@ -159,7 +159,7 @@ def _is_exponential(law: laws.Law, member: Array) -> Array:
 
 
 @cache
-def _exponential_law() -> laws.Frozen:
+def exponential_law() -> laws.Frozen:
     from scipy import stats
 
     return laws.Frozen(stats.expon, [])
@@ -171,7 +171,7 @@ def _plain_exponential_mean(given: Any) -> float | None:
     This is the usual case, and SciPy need not be asked anything about it.
     """
     family = getattr(given, "dist", None)
-    if family is None or type(family) is not type(_exponential_law().family) or given.args:
+    if family is None or type(family) is not type(exponential_law().family) or given.args:
         return None
     mean = given.kwds.get("scale", 1.0)
     plain = "loc" not in given.kwds and isinstance(mean, float | int) and 1e-300 < mean < 1e300

@@ -4,14 +4,14 @@
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from repairable._core.grid import Array, Shape
-from repairable._durations.phase_type import PhaseType, chance_at
+from repairable._durations.phase_type import PhaseType, chance_at, distribution_at, exit_rates
 
 
 class Law(ABC):
@@ -27,6 +27,11 @@ class Law(ABC):
     # Which functions it has formulas for. SciPy would find the others slowly, and often wrongly.
     has_survival, has_density = True, False
     together = False  # whether its members can only be evaluated all at once
+
+    @property
+    def key(self) -> Hashable:
+        """A value that two laws share only if they are the same."""
+        return self
 
     def pdf(self, x: Array, member: Array) -> Array:
         raise NotImplementedError
@@ -96,6 +101,11 @@ class Phased(Law):
     def cdf(self, x: Array, member: Array) -> Array:
         return self._chance(x, member, ended=True)
 
+    def pdf(self, x: Array, member: Array) -> Array:
+        initial, generator = self.phases(member if len(self.initial) > 1 else np.array(0))
+        phases = distribution_at(initial, generator, x + 0.0 * member, True)[..., :-1]
+        return np.sum(phases * exit_rates(generator), axis=-1)
+
     def _chance(self, x: Array, member: Array, *, ended: bool) -> Array:
         if len(self.initial) == 1:
             return chance_at(self.initial[0], self.generator[0], x + 0.0 * member, ended)
@@ -116,6 +126,20 @@ _SURVIVAL: dict[str, Callable[..., Array]] = {
     "weibull_min": lambda x, c: np.exp(-(x**c)),
     "lognorm": lambda x, s: special.ndtr(-np.log(x) / s),
     "uniform": lambda x: np.clip(1 - x, 0, 1),
+}
+_DENSITY: dict[str, Callable[..., Array]] = {
+    "expon": lambda x: np.exp(-x),
+    "gamma": lambda x, a: np.exp(special.xlogy(a - 1, x) - x - special.gammaln(a)),
+    "weibull_min": lambda x, c: c * np.exp(special.xlogy(c - 1, x) - x**c),
+    "lognorm": lambda x, s: np.exp(-0.5 * (np.log(x) / s) ** 2) / (x * s * np.sqrt(2 * np.pi)),
+    "uniform": lambda x: 1.0 * (x <= 1),
+}
+_DISTRIBUTION: dict[str, Callable[..., Array]] = {
+    "expon": lambda x: -np.expm1(-x),
+    "gamma": lambda x, a: special.gammainc(a, x),
+    "weibull_min": lambda x, c: -np.expm1(-(x**c)),
+    "lognorm": lambda x, s: special.ndtr(np.log(x) / s),
+    "uniform": lambda x: np.clip(x, 0, 1),
 }
 _MEAN: dict[str, Callable[..., Any]] = {
     "expon": lambda: 1.0,
@@ -161,6 +185,7 @@ class Frozen(Law):
         self.has_survival = defines("_cdf", "_sf") and self.name not in _BY_QUADRATURE
         self._has_cdf = defines("_cdf", "_pdf")
         self._pdf = family.pdf if defines("_pdf") else lambda *x: np.exp(family.logpdf(*x))
+        self._pdf = _DENSITY.get(self.name, self._pdf)
 
     def pdf(self, x: Array, member: Array) -> Array:
         arguments = (x + self.low[member], *self._parameters_of(member))
@@ -169,6 +194,10 @@ class Frozen(Law):
         except (TypeError, ValueError):  # written for one number at a time, as SciPy allows
             inside = (x > 0) & (x < self.longest(member))
             return np.where(inside, np.vectorize(self.family._pdf, [float])(*arguments), 0.0)
+
+    @property
+    def key(self) -> Hashable:
+        return (self.name, *(x.tobytes() for x in self.parameters)) if self.is_trusted else self
 
     def _parameters_of(self, member: Array) -> list[Array]:
         """Return the shape parameters of the given members."""
@@ -182,7 +211,9 @@ class Frozen(Law):
     def cdf(self, x: Array, member: Array) -> Array:
         if not self._has_cdf:  # SciPy would recurse without end
             return 1 - self.sf(x, member)
-        return self.family.cdf(x + self.low[member], *self._parameters_of(member))
+        return _DISTRIBUTION.get(self.name, self.family.cdf)(
+            x + self.low[member], *self._parameters_of(member)
+        )
 
     def mean(self, member: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -148,7 +148,13 @@ def exit_rates(generator: Array) -> Array:
 
 @one_blas_thread()
 def chance_at(initial: Array, generator: Array, x: Array, ended: bool) -> Array:
-    """Return the chance of absorption by time `x` if `ended`, or else the chance of none.
+    """Return the chance of absorption by time `x` if `ended`, or else the chance of none."""
+    p = distribution_at(initial, generator, x, ended)
+    return p[..., -1] if ended else p[..., :-1].sum(axis=-1)
+
+
+def distribution_at(initial: Array, generator: Array, x: Array, keeps_early: bool) -> Array:
+    """Return the chance of each phase at time `x`, and then that of absorption.
 
     It uses uniformisation with scaling and squaring, on a matrix that has no negative entry.
     SciPy's `expm` has only a small absolute error, and both tails matter here when they are small.
@@ -163,7 +169,7 @@ def chance_at(initial: Array, generator: Array, x: Array, ended: bool) -> Array:
     whole = np.floor(steps)
     # An early end may need a jump through every phase within one step. The chance of more than
     # 170 jumps underflows.
-    terms = 20 + min(size, 150 if ended else 20)
+    terms = 20 + min(size, 150 if keeps_early else 20)
 
     def after(rows: Array, time: float | Array) -> Array:
         """Advance the distributions in `rows` by `time`, which is at most one mean step."""
@@ -179,4 +185,4 @@ def chance_at(initial: Array, generator: Array, x: Array, ended: bool) -> Array:
         p = np.where(((whole % 2 == 1) | (last & (whole > 0)))[..., None, None], p @ power, p)
         whole, power = np.floor(whole / 2) * (not last), power @ power
         power /= power.sum(axis=-1, keepdims=True)
-    return p[..., 0, size] if ended else p[..., 0, :size].sum(axis=-1)
+    return p[..., 0, :]

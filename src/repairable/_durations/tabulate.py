@@ -28,8 +28,8 @@ _TAIL_FROM = 1e-3
 # Below this one, an untrusted survival function may be rounding noise.
 _ABOVE_NOISE = 1e-11
 # From a density's series to that of its integral up to the panel's right end.
-_FROM_RIGHT = -chebyshev.chebint(np.eye(16), lbnd=1)[:16]
-_FROM_RIGHT[0] -= _FROM_RIGHT.sum(axis=0)
+FROM_RIGHT = -chebyshev.chebint(np.eye(16), lbnd=1)[:16]
+FROM_RIGHT[0] -= FROM_RIGHT.sum(axis=0)
 
 
 class _Extent(NamedTuple):
@@ -190,7 +190,7 @@ def _integrate_density(
     table = np.zeros((len(members), from_end.max(initial=0) + 1))
     table[:, 0], table[panels.owner, from_end] = beyond, masses
     table = table.cumsum(axis=1)
-    survival = series @ _FROM_RIGHT.T * (panels.width / 2)[:, None]
+    survival = series @ FROM_RIGHT.T * (panels.width / 2)[:, None]
     survival[:, 0] += table[panels.owner, from_end - 1]
     return panels, survival, table[:, -1]
 

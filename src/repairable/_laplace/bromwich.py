@@ -35,19 +35,21 @@ def invert(
     *,
     average: bool = False,
     quick: bool = False,
+    most: int = _MOST_SAMPLES,
 ) -> Solution:
     """Invert a transform at positive `times`, with a series for each octave, as (fields, times).
 
     A series cannot see an oscillation above its frequencies. So if one of about this `period` may
     persist, every octave from there on is visited, and starts with the samples the last needed.
-    With `average`, the values are averages from time 0. A `quick` try gives up early.
+    With `average`, the values are averages from time 0. A series takes at `most` so many samples,
+    and a `quick` try gives up early.
     """
     values, errors = np.empty((2, fields, len(times)))
     times = np.clip(times, 1e-290, 1e290)
     octave = np.ceil(np.log2(times)).astype(int)
     watched = range(int(np.log2(period)) + 3, octave.max()) if period < np.inf else range(0)
     count, unseen = _FIRST_SAMPLES, np.zeros((fields, 1))
-    most = _QUICK_SAMPLES if quick else _MOST_SAMPLES
+    most = _QUICK_SAMPLES if quick else _FIRST_SAMPLES * 2 ** int(np.log2(most / _FIRST_SAMPLES))
     for power in sorted({*octave.tolist(), *watched}):
         here, span = octave == power, 2.0**power
         series = _Series(sample, fields, span, most, average)

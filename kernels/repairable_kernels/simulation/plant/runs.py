@@ -245,7 +245,7 @@ def _run_batch(
                 if forced != other:
                     weight, odds = _with_odds(weight, odds, math.exp((forced - other) * wait))
             totals[i, TIME_UP if up else TIME_DOWN] += spent
-            if importance.size and i == last:
+            if importance.size and i == last and not plan.scores_instants:
                 _scan(layout, plant, spent, importance)
             hazard = max(hazard - (natural + forced) * wait, 0.0)
             clock[NOW] += wait
@@ -282,7 +282,9 @@ def _run_batch(
             elif event == _TIME_REACHED:
                 if plan.scores_instants:
                     totals[i, IS_UP if up else IS_DOWN] += weight
-                    totals[i, FAILURE_RATE] += up and _scan(layout, plant, weight, importance[:0])
+                    own_rows = importance[2 * plant.components * i : 2 * plant.components * (i + 1)]
+                    if up or own_rows.size:
+                        totals[i, FAILURE_RATE] += up * _scan(layout, plant, weight, own_rows)
                 if plan.is_cycle and not is_new:
                     next_time = end = end + plan.times[0] * batch[UNIT]
                 elif i == last:
@@ -309,7 +311,8 @@ def run(
     """Make the runs of each batch, at its own row of `points` or at the only one.
 
     `totals` is (batches, times, SCORES). `importance` has no columns, or two for each component:
-    the time that it is critical in the last stretch, and the time that it is also down. A batch's
+    the time that it is critical in the last stretch, and the time that it is also down. If the
+    plan scores instants, it has those two chances for each of its times in turn. A batch's
     `events` are -1 if `stop[0]` or the plan's limit ended it, or if it would never end.
     """
     count = len(batches)

@@ -103,6 +103,17 @@ class Plant:
         """Whether no component can affect another, by taking a crew or by stopping the plant."""
         return self.crews == self.units and self.fail_while_down
 
+    @property
+    def is_never_repaired(self) -> bool:
+        """Whether no repair ever ends. One with an infinite mean has the rate 0, but does end."""
+        return not (
+            self.numbers.repair_rate.any() or any(x == "_repair" for _, x in self.durations)
+        )
+
+    def with_a_crew_each(self) -> "Plant":
+        """Make the components independent, where nothing that they share can show."""
+        return dataclasses.replace(self, crews=self.units, fail_while_down=True)
+
     def at(self, points: Array | list[int] | slice) -> "Plant":
         """Keep some of the points."""
         durations = {key: x[:, points] for key, x in self.durations.items()}

@@ -251,12 +251,18 @@ class System(Model):
         return SystemSteadyState(*map(unwrap, found))._only(fields)._marked(how.was_sampled)
 
     def importance(
-        self, *, method: str = "auto", tol: float = _RELATIVE_TOL, seed: Any = 0
+        self,
+        t: ArrayLike | None = None,
+        method: str = "auto",
+        tol: float = _RELATIVE_TOL,
+        seed: Any = 0,
     ) -> Importance:
-        """How much each component matters in the long run.
+        """How much each component matters, in the long run or at times `t`.
 
         Parameters
         ----------
+        t : array_like, optional
+            Times >= 0, in any order and shape, which follows the sweep's in each result.
         method : {"auto", "exact", "sampling"}
             `"auto"` samples where no exact method would meet `tol` in reasonable time.
         tol : float
@@ -272,8 +278,13 @@ class System(Model):
         """
         names, how = self._flat.names, Method(method, tol, seed)
         with Tolerance(how.tol, is_users=True) as held:
-            answer = partial(_system.long_run.steady_state.solve, how, held, importance=True)
-            found = self._over_plants(answer, 4 + 2 * len(names))
+            if t is None:
+                answer = partial(_system.long_run.steady_state.solve, how, held, importance=True)
+                found = self._over_plants(answer, 4 + 2 * len(names))
+            else:
+                with _system.over_time.transient.timeline_for(t, how.tol) as timeline:
+                    answer = partial(_system.over_time.importance.solve, how, timeline, held)
+                    found = self._over_plants(answer, 4 + 2 * len(names), timeline.shape)
         with np.errstate(invalid="ignore"):
             measures = found[4::2], found[5::2] / found[1]
         return Importance(
@@ -389,9 +400,7 @@ class System(Model):
         return self._over_time(t, Method(method, tol, seed, _SOLVERS), True)
 
     def _survival(self, row: int, t: ArrayLike, how: Method, return_error: bool) -> Any:
-        # The solvers take an absolute tolerance, which goes with a relative one in small values.
-        absolute = max(how.tol / _system.over_time.transient.RELATIVE_OVER_ABSOLUTE, 1e-13)
-        timeline = solvers.Timeline(t, tol=absolute)
+        timeline = _system.over_time.transient.timeline_for(t, how.tol)
         with Tolerance(how.tol, is_users=True) as held, timeline:
             answer = partial(_system.over_time.reliability.solve, how, timeline, held)
             found = self._over_plants(answer, 4, timeline.shape)

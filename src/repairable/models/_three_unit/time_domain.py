@@ -11,8 +11,10 @@ import numpy as np
 from repairable._core.blas import one_blas_thread
 from repairable._core.grid import Array
 from repairable._core.solution import ErrorKind, Solution
-from repairable.models._three_unit import renewal
-from repairable.models._three_unit.piecewise import (
+from repairable._core.tolerance import SMALLEST_KEPT
+from repairable._durations import renewal
+from repairable._durations.renewal import Convolution, KinkTransfer, RenewalSolution
+from repairable._durations.time_measures import (
     AT_ONCE,
     TimeMeasure,
     exponential_decay,
@@ -22,7 +24,6 @@ from repairable.models._three_unit.piecewise import (
     values,
     weighted,
 )
-from repairable.models._three_unit.renewal import Convolution, KinkTransfer, RenewalSolution
 from repairable_kernels.piecewise.tables import TERMS, Table
 from repairable_kernels.piecewise.volterra import Accuracy
 
@@ -127,7 +128,7 @@ def curves(
         renewal.panel_tolerance(tol),
         np.array([1 / total, 1 / total, 1.0]),
         np.array([TimeMeasure(repairs[0]).mass, TimeMeasure(repairs[1]).mass, 0.0]),
-        False,
+        1.0,
     )
     kinks = renewal.kinks(moves, [0.0, 0.0, 1.0], end, accuracy.tol)
     trajectory = RenewalSolution(links, equations[:, : len(links)], kinks, width, end, accuracy)
@@ -194,7 +195,7 @@ def unreliability(
         for row, link, weight in steps
         for lag, share in kink_lags(link.measure, _SMOOTHING * width)
     ]
-    accuracy = Accuracy(renewal.panel_tolerance(tol), np.ones(one), np.zeros(one), True)
+    accuracy = Accuracy(renewal.panel_tolerance(tol), np.ones(one), np.zeros(one), SMALLEST_KEPT)
     # The kinks are as small as the chance of failing in a cycle, which must keep its digits.
     masses = mix * [link.measure.mass for link in links]
     risk = min(max(masses[:, [link.source == one for link in links]].max(), 1e-20), 1e-3)

@@ -1,7 +1,7 @@
 """What the solvers need of a plant's Markov chain, whichever way its states were generated."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -99,6 +99,12 @@ class JointChain(ABC):
     def critical(self, c: int) -> Array:
         """Mark the states in which the plant would work with component `c` and not without."""
         return is_critical(self.structure, self.works, c) & ~self.lost
+
+    def importance_masks(self) -> Iterator[Array]:
+        """Mark, for each component, the states in which it is critical, and critical and failed."""
+        for c, works in enumerate(self.works):
+            yield (critical := self.lasting(self.critical(c)))
+            yield critical & ~works
 
     def rewards(
         self, rates: Array, further: Iterable[Array] = (), ends_when_down: bool = False

@@ -58,6 +58,14 @@ def fastest_phase(plant: Plant) -> Array:
     return fastest
 
 
+def is_phase_type(plant: Plant) -> bool:
+    """Say whether every duration is a chain of phases, or a repair that takes no time."""
+    return all(
+        (name == "_repair" and plant.instant[c]) or getattr(plant.components[c], name).phases(*x)
+        for (c, name), x in plant.durations.items()
+    )
+
+
 def phases_factor(plant: Plant) -> float:
     """Bound the factor by which the phases of its durations multiply a plant's states."""
     lives, repairs = 1.0, [1.0]

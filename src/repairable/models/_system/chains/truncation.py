@@ -137,13 +137,33 @@ def solve_truncated(
     key = key_of(plant, ends_when_down)
     if plant.durations or most_states(key) <= thresholds.WHOLE_UP_TO_STATES:
         return solve_whole(plant, solve, ends_when_down)
+    return _solve_growing(plant, key, solve, allowance, cost)
+
+
+def solve_queue(
+    plant: Plant, key: ChainKey, solve: ChainSolver, allowance: Allowance, cost: float
+) -> Solution:
+    """Do as `solve_truncated`, for a solver that takes only the states and failures of a chain."""
+    if most_states(key) * cost > thresholds.WHOLE_UP_TO_STATES:
+        return _solve_growing(plant, key, solve, allowance, cost)
+    return _solve_in_batches(solve, plant, exponential_chain(key)).with_whole_error()
+
+
+def _solve_growing(
+    plant: Plant, key: ChainKey, solve: ChainSolver, allowance: Allowance, cost: float
+) -> Solution:
     bytes_a_state = _BYTES_A_STATE + 2 * len(plant.counts)
     room = min(_MOST_STATES, limit("states"), limit("memory") / bytes_a_state)
     quick = min(thresholds.QUICK_TRUNCATION_STATES / cost, plant.states_worth_solving / cost, room)
     worth, forecast, most_failed = min(plant.states_worth_solving / cost, room), Forecast(key), 1
     while True:
         chain = exponential_chain(key._replace(most_failed=most_failed))
-        found = _solve_in_batches(solve, plant, chain)
+        try:
+            found = _solve_in_batches(solve, plant, chain)
+        except TooLarge as error:
+            if not forecast.solved:
+                raise
+            return found.with_whole_error(f"the chain was cut off, since with more states {error}")
         if not chain.lost.any():
             return found.with_whole_error()
         # A larger chain does nothing for an error that is the solver's.

@@ -4,23 +4,14 @@ The structure function gives the plant's availability. Its failure frequency is 
 component's own, times that component's chance of being critical (Birnbaum's importance).
 """
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
-from repairable._chain import solvers
-from repairable._core import thresholds
 from repairable._core.grid import Array, Shape
-from repairable._core.solution import EPSILON, ErrorKind, Solution, concatenate, gather
+from repairable._core.solution import EPSILON, ErrorKind, Solution, gather
 from repairable._core.tolerance import SMALLEST_KEPT
-from repairable.models._system.chains.joint_chain import JointChain
-from repairable.models._system.chains.truncation import ChainAnswer, ChainSolver, solve_whole
+from repairable.models._system.chains.truncation import ChainSolver, solve_whole
 from repairable.models._system.measures import DOWN, FAILURES, MEASURES, UP
 from repairable.models._system.plant import Plant
-
-# Gives one component's measures at the times of a timeline.
-CurveSolver = Callable[["solvers.Timeline", Plant, JointChain], ChainAnswer]
 
 
 def solve_each(plant: Plant, solve: ChainSolver, times: Shape = ()) -> Solution:
@@ -33,6 +24,11 @@ def solve_each(plant: Plant, solve: ChainSolver, times: Shape = ()) -> Solution:
     return gather((solve_alike(*x) for x in plant.each_alone()), axis=1)
 
 
+def _weighted(critical: Array, rates: Array) -> Array:
+    """Sum the rates of the components that matter. An unbounded density starts at inf."""
+    return np.multiply(critical, rates, out=np.zeros(rates.shape), where=critical > 0).sum(axis=0)
+
+
 def combine(plant: Plant, each: Solution, importance: bool = False) -> Solution:
     """Compute the plant's answer from its components', which are (measures, components, ...)."""
     shape, flat = each.values.shape[2:], (MEASURES, plant.structure.size, -1)
@@ -41,7 +37,7 @@ def combine(plant: Plant, each: Solution, importance: bool = False) -> Solution:
         is_down_smaller = down < up
         up, down = np.where(is_down_smaller, [1 - down, down], [up, 1 - up])
     plant_up, plant_down, critical = plant.structure.chances(up, down)
-    rows = [plant_up, plant_down, (critical * frequency).sum(axis=0)]
+    rows = [plant_up, plant_down, _weighted(critical, frequency)]
     if importance:
         rows += list(np.stack([critical, critical * down], axis=1).reshape(-1, len(plant_up)))
     values = np.reshape(rows, (len(rows), *shape))
@@ -55,20 +51,6 @@ def combine(plant: Plant, each: Solution, importance: bool = False) -> Solution:
         errors = np.array(rows) * relative
         # A component's chance moves the plant's by its chance of being critical, to first order.
         errors[[UP, DOWN]] = (critical * chance_errors).sum(axis=0)
-        errors[FAILURES] += (critical * own_errors[FAILURES]).sum(axis=0)
+        errors[FAILURES] += _weighted(critical, own_errors[FAILURES])
     errors = errors.reshape(values.shape)
     return found.widened(absolute=errors, kind=ErrorKind.ESTIMATE, cause=each.cause)
-
-
-def combined_curves(
-    settings: "solvers.Timeline", plant: Plant, solve: CurveSolver, importance: bool, times: Array
-) -> Solution:
-    """Compute the plant's answer at `times`, with the method and tolerance of `settings`."""
-    step = max(1, thresholds.PLANT_DOUBLES_AT_ONCE // (4 * len(plant.counts) * plant.points))
-    parts = []
-    for first in range(0, max(len(times), 1), step):
-        timeline = settings.at(times[first : first + step])
-        timeline.integrate = False
-        each = solve_each(plant, partial(solve, timeline), timeline.times.shape)
-        parts.append(combine(plant, each, importance))
-    return concatenate(parts, axis=-1)

@@ -1,13 +1,14 @@
-"""Integrates a plant's curves by Gauss's rule, halving all panels until the error is small."""
+"""Integrates a plant's curves by Gauss's rule, halving the panels whose error is too large."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from repairable._chain.periodic.schedule import Schedule
 from repairable._core.grid import Array
-from repairable._core.solution import ErrorKind, Solution
+from repairable._core.solution import ErrorKind, Solution, concatenate
 from repairable.models._system.chains.phase_type import fastest_phase
 from repairable.models._system.plant import Plant
 
@@ -20,46 +21,74 @@ _LAST_TERMS = _TERMS[:, -2:]
 # square of their share of the integral. That is too hopeful for a small wiggle on a large constant,
 # so the error is taken to be at least this share of the terms.
 _LEAST_SHARE = 1e-4
-# Panels are halved, up to this many times, until the relative error is below the goal.
-_MOST_HALVINGS = 4
-_GOAL = 1e-9
+_ROUGH_SHARE = 0.1  # at a kink the rule is little better than its last terms
+# Panels are halved until the relative error is below the goal: so many times at most, and until
+# there are so many times their first number, and some more.
+_MOST_HALVINGS, _MOST_GROWTH, _SPARE_PANELS = 50, 16, 2000
+_GOAL = 5e-10
 # Errors below this share of the first field's integral do not count.
 _NEGLIGIBLE = 1e-22
+# The nodes of a panel that is narrower than this share of its time would hardly differ.
+_NARROWEST = 1e-13
 
 
 def _on_panels(
-    curves: Callable[[Array], Solution], edges: Array, parts: int
+    curves: Callable[[Array], Solution], left: Array, right: Array, least_share: float
 ) -> tuple[Solution, Array]:
-    """Integrate up to each edge but the first, and estimate the rule's own error there."""
-    cuts = np.linspace(edges[:-1], edges[1:], parts + 1, axis=1)
-    half = np.diff(cuts)[..., None] / 2
-    times, places = np.unique(cuts[:, :-1, None] + half * (1 + _NODES), return_inverse=True)
-    terms = curves(times)[..., places.reshape(*half.shape[:2], -1)] * half
+    """Integrate over each panel, and estimate the rule's own error there."""
+    half = (right - left)[:, None] / 2
+    times, places = np.unique(left[:, None] + half * (1 + _NODES), return_inverse=True)
+    terms = curves(times)[..., places.reshape(len(half), -1)] * half
     panels = terms.mapped(lambda x: np.einsum("...n,n", x, _WEIGHTS))
     last = abs(np.einsum("...n,nk->...k", terms.values, _LAST_TERMS)).sum(axis=-1)
-    doubt = last * np.clip(last / np.maximum(panels.values, 1e-300), _LEAST_SHARE, 1.0)
-
-    def running_total(x: Array) -> Array:
-        return x.sum(axis=-1).cumsum(axis=-1)
-
-    return panels.mapped(running_total), running_total(doubt)
+    return panels, last * np.clip(last / np.maximum(panels.values, 1e-300), least_share, 1.0)
 
 
-def integrals(curves: Callable[[Array], Solution], edges: Array) -> Solution:
-    """Integrate `curves(times)`, which is (fields, ..., times), from the first edge to each."""
-    for halvings in range(_MOST_HALVINGS + 1):
-        totals, doubt = _on_panels(curves, edges, 2**halvings)
-        if np.all(doubt <= _GOAL * totals.values + _NEGLIGIBLE * totals.values[0]):
+def integrals(
+    curves: Callable[[Array], Solution], edges: Array, ends: Array, is_smooth: bool = True
+) -> Solution:
+    """Integrate `curves(times)`, which is (fields, ..., times), from the first edge to the `ends`.
+
+    The ends are among the edges, and the last is the last edge.
+    """
+    rule = partial(_on_panels, curves, least_share=_LEAST_SHARE if is_smooth else _ROUGH_SHARE)
+    left, right = edges[:-1], edges[1:]
+    (panels, doubt), most = rule(left, right), _MOST_GROWTH * len(left) + _SPARE_PANELS
+
+    def up_to_ends(x: Array) -> Array:
+        totals = np.concatenate([np.zeros((*x.shape[:-1], 1)), x.cumsum(axis=-1)], axis=-1)
+        return totals[..., np.searchsorted(right, ends, "right")]
+
+    for _ in range(_MOST_HALVINGS):
+        totals = up_to_ends(panels.values)
+        allowed = _GOAL * totals + _NEGLIGIBLE * totals[0]
+        # No finer rule gets below the curves' own errors.
+        excess = np.maximum(doubt - panels.method_error, 0.0)
+        is_short = up_to_ends(excess) > allowed
+        strictest = np.minimum.accumulate(np.where(is_short, allowed, np.inf)[..., ::-1], axis=-1)
+        share = strictest[..., ::-1][..., np.searchsorted(ends, right)] / len(right)
+        halved = (excess > share).reshape(-1, len(right)).any(axis=0)
+        halved &= right - left > _NARROWEST * right
+        if not halved.any() or len(right) + halved.sum() > most:
             break
-    found = totals.widened(absolute=doubt, kind=ErrorKind.ESTIMATE)
-    return found.mapped(lambda x: np.concatenate([np.zeros((*x.shape[:-1], 1)), x], axis=-1))
+        middle = (left + right)[halved] / 2
+        cuts = np.r_[left[halved], middle], np.r_[middle, right[halved]]
+        halves, their_doubt = rule(*cuts)
+        order = np.argsort(right := np.r_[right[~halved], cuts[1]])
+        left, right = np.r_[left[~halved], cuts[0]][order], right[order]
+        panels = concatenate([panels[..., ~halved], halves], axis=-1)[..., order]
+        doubt = np.concatenate([doubt[..., ~halved], their_doubt], axis=-1)[..., order]
+    return panels.widened(absolute=doubt, kind=ErrorKind.ESTIMATE).mapped(up_to_ends)
 
 
 def fastest_rate(plant: Plant) -> float:
     """Bound how fast any component changes state, leaving instant repairs aside."""
     x = plant.numbers
     phases = fastest_phase(plant) if plant.durations else 0.0
-    failures = np.maximum(x.failure_rate, phases) + x.hidden_failure_rate
+    failures = (
+        np.maximum(np.where(x.failure_rate < np.inf, x.failure_rate, 0.0), phases)
+        + x.hidden_failure_rate
+    )
     repairs = np.maximum(np.where(plant.instant[:, None], 0.0, x.repair_rate), phases)
     return float(((failures * np.maximum(x.standby, 1) + repairs) * x.count).max())
 

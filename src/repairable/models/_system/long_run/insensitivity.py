@@ -21,10 +21,27 @@ def _fails_one_at_a_time(plant: Plant) -> bool:
     return in_series and not plant.fail_while_down and np.array_equal(plant.counts, plant.needed)
 
 
+def _without_last_lives(plant: Plant) -> Plant:
+    """Give an exponential life to independent units that are never repaired: in the end all fail."""
+    if not (plant.are_independent or (plant.is_never_repaired and plant.fail_while_down)):
+        return plant
+    durations, rates = dict(plant.durations), plant.numbers.failure_rate.copy()
+    for c, name in plant.durations:
+        if (
+            name == "_life"
+            and not plant.numbers.repair_rate[c].any()
+            and (c, "_repair") not in durations
+        ):
+            shift, scale, _ = durations.pop((c, name))
+            rates[c] = np.where(rates[c] > 0, rates[c], 1 / (shift + scale))  # the mean may be inf
+    return dataclasses.replace(plant.with_numbers(failure_rate=rates), durations=durations)
+
+
 def with_means_only(plant: Plant) -> Plant:
     """Replace each duration of which only the mean matters by an exponential time."""
     if not plant.durations:
         return plant
+    plant = _without_last_lives(plant)
     x = plant.numbers
     is_plain = ~(np.any(x.common_cause, axis=1) | np.any(x.hidden_failure_rate, axis=1))
     if not plant.are_independent:

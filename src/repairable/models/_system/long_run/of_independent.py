@@ -38,7 +38,8 @@ def solve(plant: Plant, importance: bool = False) -> Solution:
             continue
         start, period = schedule.settled, schedule.cycle()
         curves = partial(_combined, SettledCurves(part), importance)
-        totals = integrals(curves, panel_edges(part, schedule, start, start + period))
+        edges = panel_edges(part, schedule, start, start + period)
+        totals = integrals(curves, edges, edges[-1:])
         parts.append((points, totals[..., -1] * (1 / period)))
     return gather(parts)
 

@@ -1,6 +1,5 @@
 """A plant's long run from the stationary distribution of its joint chain."""
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -21,6 +20,8 @@ from repairable.models._system.chains.truncation import (
     whole_size,
 )
 from repairable.models._system.measures import DOWN, FAILURES, MEASURES, TOL, UP
+from repairable.models._system.one_crew import embedded
+from repairable.models._system.one_crew import long_run as one_crew
 from repairable.models._system.plant import Plant
 from repairable_kernels.models.system.states import ANY_FAILURE, RETURN
 
@@ -40,8 +41,14 @@ def error_units(values: Array) -> Array:
 def solve(plant: Plant, tol: float, importance: bool = False) -> Solution:
     """Solve the long run on a chain that is large enough for `tol`."""
     of_chain = partial(solve_chain, importance=importance, tol=tol)
+
+    def allowance(values: Array) -> Array:
+        return tol * error_units(values)
+
+    if embedded.applies_to(plant):
+        return one_crew.steady_state(plant, tol, allowance, _can_matter if importance else None)
     if not len(plant.tested):
-        return solve_truncated(plant, of_chain, lambda values: tol * error_units(values))
+        return solve_truncated(plant, of_chain, allowance)
     # A hidden failure waits for a test, which no chain of the worst rates can bound.
     is_large = not plant.durations and whole_size(plant) > thresholds.WHOLE_UP_TO_STATES
     if not is_large or plant.instant.any():
@@ -72,7 +79,7 @@ def _solve_pruned(plant: Plant, tol: float, importance: bool) -> Solution:
     while True:
         chain, cause = search.grown(partial(allowed_flow, share=share))
         rates = chain.rates(plant)
-        masks = [*(_importance_masks(chain) if importance else ()), chain.lost]
+        masks = [*(chain.importance_masks() if importance else ()), chain.lost]
         (only,) = periodic_solvers(plant, chain, chain.rewards(rates, masks), in_own_units=True)
         found = only.solver.long_run()[1].mapped(np.transpose)
         flow = search.return_rate * (found.values[-1] + found.error[-1]).item()
@@ -98,7 +105,7 @@ def solve_chain(
 def _by_general_solvers(
     plant: Plant, chain: JointChain, importance: bool, tol: float
 ) -> ChainAnswer:
-    rates, masks = chain.rates(plant), _importance_masks(chain) if importance else ()
+    rates, masks = chain.rates(plant), chain.importance_masks() if importance else ()
     if chain.tests:
         each = periodic_solvers(plant, chain, chain.rewards(rates, masks), in_own_units=True)
         averages = gather(((x.points, x.solver.long_run()[1]) for x in each), axis=0)
@@ -119,12 +126,6 @@ def _by_general_solvers(
         return ChainAnswer(found)
     with np.errstate(over="ignore"):
         return ChainAnswer(found, _truncation(plant, chain, rates, found, p[chain.lost][0] / kept))
-
-
-def _importance_masks(chain: JointChain) -> Iterator[Array]:
-    for c, works in enumerate(chain.works):
-        yield (critical := chain.lasting(chain.critical(c)))
-        yield critical & ~works
 
 
 def _truncation(

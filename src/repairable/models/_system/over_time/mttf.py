@@ -14,23 +14,31 @@ import numpy as np
 from repairable._chain import solvers
 from repairable._chain.graph import Graph
 from repairable._core.grid import Array
-from repairable._core.solution import Solution, gather, stack
+from repairable._core.limits import NoExactMethod
+from repairable._core.solution import ErrorKind, Solution, concatenate, gather, stack
 from repairable._core.tolerance import SMALLEST, Tolerance
 from repairable.models import _system
 from repairable.models._system.chains import small_chain
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.proof_tests import periodic_solvers, schedules_of
 from repairable.models._system.chains.truncation import ChainAnswer, solve_truncated, solve_whole
+from repairable.models._system.independent import curves
+from repairable.models._system.independent.curves import PlantCurves
 from repairable.models._system.independent.quadrature import fastest_rate, integrals, panel_edges
-from repairable.models._system.measures import UP
+from repairable.models._system.measures import DOWN, MEASURES, UP
 from repairable.models._system.method import Method, Question, largest_by_point
+from repairable.models._system.over_time import never_repaired
 from repairable.models._system.over_time.series_parts import (
-    is_by_component,
+    in_series,
     is_small,
     series_parts,
     survival,
 )
+from repairable.models._system.over_time.tails import ProbedTail
+from repairable.models._system.one_crew import embedded
+from repairable.models._system.one_crew import long_run as one_crew
 from repairable.models._system.plant import Plant
+from repairable.models._system.timing import timing_of
 from repairable_kernels.models.system.states import RETURN
 
 if TYPE_CHECKING:
@@ -45,6 +53,10 @@ _ROUGH_TOL, _USABLE_ERROR, _MARGIN = 1e-2, 0.1, 1.2
 _RELIABILITY_TOL = 2e-9
 # An earlier end for the integral is sought among so many times, the first earlier by this factor.
 _SHORTENING_TRIALS, _SHORTENED_BY = 48, 1e4
+# A chain is not solved where its reliability is proved to be below this.
+_NEGLIGIBLE_CHANCE = 1e-30
+# The first probe of a tail is at this share of the shortest typical life.
+_FIRST_PROBE = 4.0**-8
 
 
 def solve(method: Method, held: Tolerance, plant: Plant) -> Array:
@@ -68,6 +80,9 @@ def solve(method: Method, held: Tolerance, plant: Plant) -> Array:
 
 def _exactly(plant: Plant, tol: float) -> Solution:
     parts = series_parts(plant)
+    if any(map(_has_general_lives, parts)):
+        groups = curves.sharing_panels(plant)
+        return concatenate([_with_general_lives([x.at(y) for x in parts]) for y in groups], axis=1)
     has_large_part = any(_is_too_large_to_join(part) for part in parts)
     if any(len(part.tested) for part in parts):
         # The integral must stop at every test, and only a part without tests can bound its tail.
@@ -76,12 +91,18 @@ def _exactly(plant: Plant, tol: float) -> Solution:
     return _of_series(parts) if has_large_part or len(parts) > 1 else _of_joint_chain(parts[0], tol)
 
 
+def _has_general_lives(part: Plant) -> bool:
+    return part.is_never_repaired and curves.has_general_components(part)
+
+
 def _is_too_large_to_join(part: Plant) -> bool:
     """Say whether a part is never repaired, and is quicker by an integral than as one chain."""
-    return is_by_component(part) and len(part.counts) > 1 and not is_small(part)
+    return part.is_never_repaired and len(part.counts) > 1 and not is_small(part)
 
 
 def _of_joint_chain(plant: Plant, tol: float) -> Solution:
+    if embedded.applies_to(plant, ends_when_down=True):
+        return one_crew.mean_time(plant, tol)
     if len(plant.tested):
         return solve_whole(plant, _solve_chain, ends_when_down=True)
     return solve_truncated(plant, _solve_chain, lambda time: tol * time, ends_when_down=True)
@@ -128,11 +149,11 @@ def _tail_bound(part: Plant) -> Solution:
     at most C exp(-t/τ). They are the three rows."""
     if len(part.tested):
         return Solution(np.full((3, part.points), np.inf))
-    if is_by_component(part) and len(part.counts) > 1:
+    if part.is_never_repaired and len(part.counts) > 1:
         return _tail_bound_by_cut_set(part)
-    if part.durations:
+    if part.durations and not embedded.applies_to(part, ends_when_down=True):
         return solve_whole(part, _tail_bound_of_phases, ends_when_down=True)
-    # With exponential times a part is never better than new, so its reliability falls by the factor
+    # With exponential lives a part is never better than new, so its reliability falls by the factor
     # e at least in every e mean times, by Markov's inequality.
     multiples = np.array([[1], [math.e**3 / (math.e - 1)], [math.e]])
     return _of_joint_chain(part, _ROUGH_TOL) * multiples
@@ -183,11 +204,15 @@ def _tail_bound_of_phases(plant: Plant, chain: JointChain) -> ChainAnswer:
     return ChainAnswer(Solution(tail, float(np.max(error)), cause=first.cause or second.cause))
 
 
+def _proved(tails: Solution) -> tuple[Array, Array]:
+    """Mark the bounds that are proved, and give their rows. Any other bounds nothing."""
+    is_proved = np.broadcast_to(tails.relative_error(), tails.values.shape)[:, :1] < _USABLE_ERROR
+    return is_proved, np.where(is_proved, _MARGIN * tails.values, np.inf).swapaxes(0, 1)
+
+
 def _of_series(parts: list[Plant]) -> Solution:
     tails = _tail_bounds(parts)
-    # A part whose own mean time is not proved bounds nothing.
-    is_proved = np.broadcast_to(tails.relative_error(), tails.values.shape)[:, :1] < _USABLE_ERROR
-    means, scales, decays = np.where(is_proved, _MARGIN * tails.values, np.inf).swapaxes(0, 1)
+    is_proved, (means, scales, decays) = _proved(tails)
     # Where no part has a finite mean, the plant has none either.
     doubt = np.where(is_proved.all(axis=(0, 1)), 0.0, np.inf)
     found = Solution(tails.values[:, 0].min(axis=0), doubt)
@@ -234,4 +259,80 @@ def _integral_up_to(parts: list[Plant], last: Array) -> Solution:
     # Later times would add only the solver's noise, times a length that other points chose.
     ends = edges[np.searchsorted(edges, last), None]
     settings = solvers.Timeline(0.0, tol=_RELIABILITY_TOL)
-    return integrals(lambda t: survival(settings.at(t), parts)[:1] * (t < ends), edges)[UP, :, -1]
+    found = integrals(lambda t: survival(settings.at(t), parts)[:1] * (t < ends), edges, edges[-1:])
+    return found[UP, :, -1]
+
+
+class _CappedChain:
+    """The reliability of a chain, cut off where its own bound proves it negligible.
+
+    A heavy tail beside it takes the integral to times at which a solver's noise would add up.
+    """
+
+    def __init__(self, part: Plant) -> None:
+        self.part, self.settings = part, solvers.Timeline(0.0, tol=_RELIABILITY_TOL)
+        _, (_, scales, decays) = _proved(_tail_bounds([part]))
+        self.scales, self.decays = scales.T, decays.T
+
+    @np.errstate(all="ignore")
+    def at(self, times: Array) -> Solution:
+        # It only falls, so it is at most its mean over the last τ.
+        cap = np.nan_to_num(self.scales / self.decays * np.exp(1 - times / self.decays), nan=1.0)
+        is_solved = (cap > _NEGLIGIBLE_CHANCE).any(axis=0)
+        found = Solution(np.zeros((MEASURES, *cap.shape)))
+        if is_solved.any():
+            own = never_repaired.own_curves if self._is_one_group else _until_down_at
+            found[..., is_solved] = own(self.settings, self.part, times[is_solved])
+        lasting = np.minimum(found.values[UP], cap)
+        error = np.where(is_solved, np.minimum(found.error[UP], cap), cap)
+        return Solution(np.array([lasting, 1 - lasting, 0 * lasting]), absolute=error)
+
+    @property
+    def _is_one_group(self) -> bool:
+        return self.part.is_never_repaired and len(self.part.counts) == 1
+
+
+def _until_down_at(settings: "solvers.Timeline", part: Plant, times: Array) -> Solution:
+    return survival(settings.at(times), [part])[[UP, DOWN, DOWN]]
+
+
+def _with_general_lives(parts: list[Plant]) -> Solution:
+    """Integrate the reliability of parts in series, some of which need not decay exponentially."""
+    capped: dict[int, _CappedChain] = {}
+
+    def of_chain(one: Plant, times: Array) -> Solution:
+        if id(one) not in capped:
+            capped[id(one)] = _CappedChain(one)
+        return capped[id(one)].at(times)
+
+    general = [
+        PlantCurves(x, of_chain, curves.demands(x, None, _RELIABILITY_TOL)[0])
+        for x in filter(_has_general_lives, parts)
+    ]
+    chains = [x for x in parts if not _has_general_lives(x)]
+    if any(len(x.tested) for x in chains):
+        raise NoExactMethod("lives that wear out are in series with tested units that are repaired")
+
+    def reliability(times: Array) -> Solution:
+        return in_series([*(x.at(times) for x in general), *(of_chain(x, times) for x in chains)])[
+            :1
+        ]
+
+    lives = (timing_of(x.plant, c, "_life") for x in general for c in range(len(x.plant.counts)))
+    shortest = min(min(x.typical.min() for x in lives), 1 / max(*map(fastest_rate, parts), 1e-280))
+    tail = ProbedTail(lambda t: reliability(t)[UP], shortest * _FIRST_PROBE)
+    found = Solution(np.full(parts[0].points, np.inf))
+    if not (is_finite := tail.mean < np.inf).any():
+        return found[None, :]
+    # The probes overstate the mean at most fourfold, but for what lies before the first.
+    allowed = _REMAINDER * tail.mean / 4
+    own_ends = tail.end(allowed)
+    ends = np.where(is_finite, np.minimum(own_ends, tail.times[-1]), 0.0)[:, None]
+    known = (x.edges(ends.max()) for x in general)
+    edges = np.unique(np.concatenate([[0.0], tail.times[tail.times <= ends.max()], *known]))
+    total = integrals(lambda t: reliability(t) * (t < ends), edges, edges[-1:], is_smooth=False)
+    beyond = np.where(is_finite & (own_ends == np.inf), tail.beyond, 0.0)
+    rest = reliability(tail.times[-1:])[UP, :, 0] * beyond if beyond.any() else Solution(beyond)
+    total = (total[UP, :, 0] + rest).widened(absolute=allowed, kind=ErrorKind.ESTIMATE)
+    found[is_finite] = total[is_finite]
+    return found[None, :]

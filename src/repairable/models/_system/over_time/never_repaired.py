@@ -6,15 +6,15 @@ is the structure function of theirs, and needs no joint chain.
 """
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 
 from repairable._chain import solvers
-from repairable._core import thresholds
 from repairable._core.grid import Array
-from repairable._core.solution import EPSILON, Solution, concatenate, gather
-from repairable.models._system.independent.components import combine
-from repairable.models._system.measures import MEASURES
+from repairable._core.solution import EPSILON, Solution
+from repairable.models._system.independent.curves import PlantCurves
+from repairable.models._system.independent.general_durations import Demand
 from repairable.models._system.over_time import transient
 from repairable.models._system.plant import Plant
 
@@ -27,7 +27,7 @@ def _with_duration(plant: Plant, name: str) -> Array:
     return np.array([(c, name) in plant.durations for c in range(len(plant.counts))])
 
 
-def _are_fatal(plant: Plant) -> Array:
+def are_fatal(plant: Plant) -> Array:
     """Mark the components that have no spare and are in series with all the rest."""
     structure = plant.structure
     in_series = np.arange(structure.top + 1) == structure.top
@@ -45,12 +45,13 @@ def repaired_in_time(plant: Plant) -> Array:
         :, None
     ]
     is_repaired = (x.repair_rate > 0) | _with_duration(plant, "_repair")[:, None]
-    return (can_fail & is_repaired).any(axis=1) & ~_are_fatal(plant)
+    return (can_fail & is_repaired).any(axis=1) & ~are_fatal(plant)
 
 
 def applies_to(plant: Plant) -> bool:
-    """Say whether some units are never repaired, and the repair of the others comes too late."""
-    return not plant.numbers.repair_rate.all() and not repaired_in_time(plant).any()
+    """Say whether no repair ends in time, unless the plant is a chain that ends at any failure."""
+    is_plain = plant.numbers.repair_rate.all() and not plant.durations
+    return not is_plain and not repaired_in_time(plant).any()
 
 
 def without_repairs(plant: Plant) -> Plant:
@@ -72,30 +73,19 @@ def without_repairs(plant: Plant) -> Plant:
     return dataclasses.replace(plant, crews=plant.units, fail_while_down=True, durations=lives)
 
 
-def _own_curves(timeline: "solvers.Timeline", one: Plant) -> Solution:
+def own_curves(settings: "solvers.Timeline", one: Plant, times: Array) -> Solution:
     """Find the measures of a plant of one component, which stays down once it is."""
     if one.durations or one.counts[0] > one.needed[0]:
-        return transient.of_joint_chain(timeline, one, ends_when_down=True)
+        return transient.of_joint_chain(settings.at(times), one, ends_when_down=True)
     x = one.numbers
     rate = (x.failure_rate * (x.count * (1 - x.common_cause) + x.common_cause)).T
     with np.errstate(over="ignore"):
-        exponent = -rate * timeline.times
+        exponent = -rate * times
     lasting = np.exp(exponent)
     values = np.array([lasting, -np.expm1(exponent), rate * lasting])
     return Solution(values, rounding=_LARGEST_EXPONENT * EPSILON)
 
 
-def curves(timeline: "solvers.Timeline", plant: Plant) -> Solution:
-    """Compute the reliability and the unreliability of a plant that is `without_repairs`."""
-    step = max(1, thresholds.PLANT_DOUBLES_AT_ONCE // (4 * len(plant.counts) * plant.points))
-
-    def of_alike(batch: "solvers.Timeline", chosen: Array, one: Plant) -> tuple[Array, Solution]:
-        shape = (MEASURES, len(chosen), plant.points, len(batch.times))
-        return chosen, _own_curves(batch, one).mapped(lambda x: x.reshape(shape))
-
-    parts = []
-    for first in range(0, max(len(timeline.times), 1), step):
-        batch = timeline.at(timeline.times[first : first + step])
-        each = gather((of_alike(batch, *x) for x in plant.each_alone()), axis=1)
-        parts.append(combine(plant, each)[:2])
-    return concatenate(parts, axis=-1)
+def curves(settings: "solvers.Timeline", plant: Plant, demand: Demand) -> PlantCurves:
+    """Solve a plant that is `without_repairs`. Its chance of being up is its reliability."""
+    return PlantCurves(plant, partial(own_curves, settings), demand)

@@ -5,15 +5,21 @@ unit, parts that share no component are independent whatever `fail_while_down` s
 fewer crews they are not, since even a unit that is never repaired holds on to a crew.
 """
 
+import dataclasses
+from collections.abc import Iterable
+
 import numpy as np
 
 from repairable._chain import solvers
 from repairable._core import thresholds
+from repairable._core.grid import Array
 from repairable._core.solution import Solution, stack
 from repairable.models._system.chains.truncation import whole_size
+from repairable.models._system.independent import curves
 from repairable.models._system.measures import DOWN, UP
 from repairable.models._system.over_time import never_repaired, transient
 from repairable.models._system.plant import Plant
+from repairable.models._system.structure_function.gates import structure_function_of
 
 
 def is_small(plant: Plant) -> bool:
@@ -41,10 +47,30 @@ def _split_below_all_repairs(plant: Plant) -> list[Plant]:
     return [rest, *(never_repaired.without_repairs(plant.part(*part)) for part in chosen)]
 
 
+def _split_off_fatal(plant: Plant, fatal: Array) -> list[Plant]:
+    """Split off components whose failure is the plant's, so that they never keep a crew from others."""
+    x, stays = plant.numbers, np.ones((len(plant.counts), 1))
+    stays[fatal] = 0.0
+    rest = dataclasses.replace(
+        plant.with_numbers(
+            failure_rate=np.where(stays, x.failure_rate, 0.0),
+            hidden_failure_rate=x.hidden_failure_rate * stays,
+            repair_rate=np.where(stays, x.repair_rate, x.repair_rate[stays[:, 0] > 0].max(axis=0)),
+        ),
+        durations={key: columns for key, columns in plant.durations.items() if stays[key[0]]},
+    )
+    in_series = structure_function_of(len(fatal), (tuple(range(len(fatal))),), (len(fatal),))
+    return [*series_parts(rest), never_repaired.without_repairs(plant.part(list(fatal), in_series))]
+
+
 def series_parts(plant: Plant) -> list[Plant]:
     """Split the plant, if it can be split and is large enough to gain by that."""
     if never_repaired.applies_to(plant):
         return [never_repaired.without_repairs(plant)]
+    if plant.durations:
+        is_fatal = never_repaired.are_fatal(plant)
+        if len(fatal := np.unique([c for c, _ in plant.durations if is_fatal[c]])):
+            return _split_off_fatal(plant, fatal)
     if plant.crews < plant.units:
         may_split = plant.by_priority and not plant.numbers.repair_rate.all()
         return _split_below_all_repairs(plant) if may_split and not is_small(plant) else [plant]
@@ -53,22 +79,24 @@ def series_parts(plant: Plant) -> list[Plant]:
     return [_simplified(plant.part(*x)) for x in plant.structure.in_series()]
 
 
-def is_by_component(part: Plant) -> bool:
-    """Say whether one of the `series_parts` is solved from its components' own curves."""
-    return not (part.numbers.repair_rate.any() or any(x == "_repair" for _, x in part.durations))
+def in_series(parts: Iterable[Solution]) -> Solution:
+    """Combine the parts' reliabilities and unreliabilities, each without a subtraction."""
+    first, *others = parts
+    lasting, failed = first[UP], first[DOWN]
+    for found in others:
+        lasting, failed = lasting * found[UP], failed + lasting * found[DOWN]
+    return stack([lasting, failed])
 
 
 def _of_part(timeline: "solvers.Timeline", part: Plant) -> Solution:
-    if is_by_component(part):
-        return never_repaired.curves(timeline, part)
-    return transient.of_joint_chain(timeline, part, ends_when_down=True)
+    if not part.is_never_repaired:
+        return transient.of_joint_chain(timeline, part, ends_when_down=True)
+    demand, *_ = curves.demands(part, timeline.times, timeline.tol)
+    return never_repaired.curves(timeline, part, demand).at(timeline.times)
 
 
 def survival(timeline: "solvers.Timeline", parts: list[Plant]) -> Solution:
-    """Compute the parts' joint reliability and unreliability, each without a subtraction."""
-    found = _of_part(timeline, parts[0])
-    lasting, failed = found[UP], found[DOWN]
-    for part in parts[1:]:
-        found = _of_part(timeline, part)
-        lasting, failed = lasting * found[UP], failed + lasting * found[DOWN]
-    return stack([lasting, failed])
+    """Compute the parts' joint reliability and unreliability."""
+    if not timeline.times.size:
+        return Solution(np.empty((2, parts[0].points, 0)))
+    return in_series(_of_part(timeline, part) for part in parts)

@@ -4,30 +4,35 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from repairable._chain import periodic, solvers
 from repairable._core.grid import Array
-from repairable._core.solution import Solution, gather
-from repairable._core.tolerance import SMALL_VALUE_TOL, SMALLEST, Tolerance
+from repairable._core.solution import Solution, concatenate, gather
+from repairable._core.tolerance import SMALL_VALUE_TOL, SMALLEST, SMALLEST_KEPT, Tolerance
 from repairable.models import _system
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.proof_tests import periodic_solvers, schedules_of
-from repairable.models._system.chains.truncation import ChainAnswer, solve_truncated
-from repairable.models._system.independent.components import combined_curves
+from repairable.models._system.chains.truncation import ChainAnswer, solve_queue, solve_truncated, solve_whole
+from repairable.models._system.independent import curves
+from repairable.models._system.independent.curves import PlantCurves
+from repairable.models._system.independent.general_durations import Demand
 from repairable.models._system.independent.quadrature import integrals, panel_edges
 from repairable.models._system.long_run import lockstep, steady_state
 from repairable.models._system.measures import DOWN, FAILURES, MEASURES, TOL, UP, with_error_row
 from repairable.models._system.method import SAMPLING_TOL, Method, Question, largest_by_point
+from repairable.models._system.one_crew import embedded
+from repairable.models._system.one_crew import over_time as one_crew
 from repairable.models._system.plant import Plant
 from repairable_kernels.models.system.states import ANY_FAILURE
 
 if TYPE_CHECKING:
     from repairable.models._system.sampling.batches import Effort
 
-# While a chain is solved, the chance of being lost follows the measures.
-_LOST = MEASURES
+# While a chain is solved, the chance of being lost follows the other rows.
+_LOST = -1
 # A state costs about this many times as much as in the long run.
-_COST_A_STATE = 25.0
+_COST_A_STATE, _COST_BY_INVERSION = 25.0, 50.0
 # The default `tol` of 1e-9 goes with a relative error of 1e-6, and a looser one with so much more.
 RELATIVE_OVER_ABSOLUTE = 1e3
 
@@ -35,7 +40,7 @@ RELATIVE_OVER_ABSOLUTE = 1e3
 def solve(method: Method, timeline: "solvers.Timeline", plant: Plant) -> Array:
     """Give the three measures and the error, at the timeline's times in their given shape."""
     if timeline.has_limit:
-        _require_limit(timeline, plant)
+        require_limit(timeline, plant)
 
     def sample(point: Plant, effort: "Effort") -> Solution:
         def excess(found: Solution, times: Array) -> float:
@@ -45,7 +50,7 @@ def solve(method: Method, timeline: "solvers.Timeline", plant: Plant) -> Array:
         kind = sampler.Question.TOTALS if timeline.integrate else sampler.Question.AT_TIMES
         return sampler.solve(point, kind, timeline.times, excess, effort)
 
-    exact, hold = partial(_exactly, timeline), partial(hold_chances, timeline)
+    exact, hold = partial(exactly, timeline, False), partial(hold_chances, timeline)
     question = Question(exact, hold, sample, partial(_accepting_tol, timeline), relative_error)
     found = method.answer(question, plant, timeline)
     values = with_error_row(found)
@@ -57,10 +62,20 @@ def solve(method: Method, timeline: "solvers.Timeline", plant: Plant) -> Array:
         return with_limit(timeline, values, steady_state.solve(method, held, plant))
 
 
-def _exactly(timeline: "solvers.Timeline", plant: Plant) -> Solution:
-    if plant.are_independent and len(plant.counts) > 1:
-        return _of_independent(timeline, plant)
-    return of_joint_chain(timeline, plant)
+def timeline_for(t: ArrayLike, relative: float) -> "solvers.Timeline":
+    """Make a timeline whose absolute tolerance goes with a `relative` one in small values."""
+    return solvers.Timeline(t, tol=max(relative / RELATIVE_OVER_ABSOLUTE, 1e-13))
+
+
+def exactly(timeline: "solvers.Timeline", importance: bool, plant: Plant) -> Solution:
+    # A plant that is never repaired needs no crews, and what fails once it is down does not matter.
+    if plant.is_never_repaired and (plant.fail_while_down or not importance):
+        plant = plant.with_a_crew_each()
+    if plant.units == 1:
+        plant = plant.with_a_crew_each()
+    if plant.are_independent and (len(plant.counts) > 1 or curves.has_general_components(plant)):
+        return _of_independent(timeline, plant, importance)
+    return of_joint_chain(timeline, plant, importance=importance)
 
 
 def _relative_tol(tol: float) -> float:
@@ -90,7 +105,7 @@ def _accepting_tol(timeline: "solvers.Timeline", found: Solution) -> Array:
     return np.maximum(absolute, np.where(relative > SMALL_VALUE_TOL, for_small, 0.0))
 
 
-def _require_limit(timeline: "solvers.Timeline", plant: Plant) -> None:
+def require_limit(timeline: "solvers.Timeline", plant: Plant) -> None:
     if timeline.integrate:
         raise ValueError("t = inf: a total needs a finite time")
     if len(plant.tested) or len(lockstep.clockwork(plant)):
@@ -114,25 +129,42 @@ def of_joint_chain(
     timeline: "solvers.Timeline",
     plant: Plant,
     ends_when_down: bool = False,
+    importance: bool = False,
 ) -> Solution:
     """Solve at the finite times, on a chain that is large enough for the unavailability."""
 
     def allowance(values: Array) -> Array:
         allowed = np.full(values.shape, np.inf)
         allowed[DOWN] = _allowance(timeline, values[DOWN], ends_when_down)
+        allowed[MEASURES:] = _relative_tol(timeline.tol) * np.where(
+            values[MEASURES:] > 0, values[MEASURES:], values[DOWN]
+        )
         return allowed
 
-    of_chain = partial(_solve_chain, timeline, ends_when_down=ends_when_down)
+    of_chain = partial(_solve_chain, timeline, ends_when_down=ends_when_down, importance=importance)
+    if embedded.applies_to(plant, ends_when_down):
+        key = embedded.key_with_one_crew(plant, ends_when_down)
+        of_queue = partial(of_chain, by_inversion=True)
+        return solve_queue(plant, key, of_queue, allowance, _COST_BY_INVERSION)
     return solve_truncated(plant, of_chain, allowance, ends_when_down, _COST_A_STATE)
 
 
 def _solve_chain(
-    timeline: "solvers.Timeline", plant: Plant, chain: JointChain, ends_when_down: bool = False
+    timeline: "solvers.Timeline",
+    plant: Plant,
+    chain: JointChain,
+    ends_when_down: bool = False,
+    importance: bool = False,
+    by_inversion: bool = False,
 ) -> ChainAnswer:
-    rates, absorbing = chain.rates(plant), (chain.lost, chain.down & ends_when_down)
-    rewards = chain.rewards(rates, [chain.lost], ends_when_down)
+    rates = embedded.failure_rates(plant, chain) if by_inversion else chain.rates(plant)
+    absorbing = chain.lost, chain.down & ends_when_down
+    masks = chain.importance_masks() if importance else ()
+    rewards = chain.rewards(rates, [*masks, chain.lost], ends_when_down)
     finite = timeline.at(timeline.times)
-    if chain.tests:
+    if by_inversion:
+        found = one_crew.solve(finite, plant, chain, rates, rewards)
+    elif chain.tests:
         each = periodic_solvers(plant, chain, rewards, in_own_units=False, absorbing=absorbing)
         found = gather(((x.points, x.solver.over_time(finite)) for x in each), axis=0)
         found = found.mapped(lambda x: np.moveaxis(x, -1, 0))
@@ -144,21 +176,49 @@ def _solve_chain(
         found = finite.solution(graph, rates.T, chain.start[None], fields)
     found = found.with_values(found.values.clip(0))
     if not chain.lost.any():
-        return ChainAnswer(found[:MEASURES])
-    lost = found.values[_LOST]
-    return ChainAnswer(found[:MEASURES], np.array([lost, lost, lost * rates[ANY_FAILURE, :, None]]))
+        return ChainAnswer(found[:_LOST])
+    bound = found.values[_LOST:].repeat(len(found.values) - 1, axis=0)
+    bound[FAILURES] *= rates[ANY_FAILURE, :, None]
+    return ChainAnswer(found[:_LOST], bound)
 
 
-def _of_independent(timeline: "solvers.Timeline", plant: Plant) -> Solution:
-    """Combine the components' curves. Their integrals do not combine, so the plant's is taken."""
-    if not timeline.integrate:
-        return combined_curves(timeline, plant, _solve_chain, False, timeline.times)
-    if not timeline.last:
-        return Solution(np.zeros((MEASURES, plant.points, len(timeline.times))))
-    parts = []
+def _of_own_chain(settings: "solvers.Timeline", one: Plant, times: Array) -> Solution:
+    timeline = settings.at(times)
+    timeline.integrate = False
+    return solve_whole(one, partial(_solve_chain, timeline))
+
+
+def _of_independent(timeline: "solvers.Timeline", plant: Plant, importance: bool) -> Solution:
+    """Combine the components' curves, solving them more finely if the plant needs that."""
+    if not timeline.times.size or (timeline.integrate and not timeline.last):
+        rows = MEASURES + 2 * len(plant.counts) * importance
+        return Solution(np.zeros((rows, plant.points, len(timeline.times))))
+    tries = curves.demands(plant, timeline.times, timeline.tol)
+    for demand in tries:
+        if timeline.integrate:
+            groups = (plant.at(x) for x in curves.sharing_panels(plant))
+            found = concatenate([_totals(timeline, x, demand) for x in groups], axis=1)
+        else:
+            solved = PlantCurves(plant, partial(_of_own_chain, timeline), demand)
+            found = solved.at(timeline.times, importance)
+        if len(tries) == 1 or _is_accurate(timeline, found):
+            return found
+    return found.widened(cause=curves.TOO_ROUGH)
+
+
+def _is_accurate(timeline: "solvers.Timeline", found: Solution) -> bool:
+    unit, down = timeline.times if timeline.integrate else 1.0, found[DOWN]
+    relative = _relative_tol(timeline.tol) * np.maximum(down.values, SMALLEST_KEPT * unit)
+    return bool(np.all(down.method_error <= np.minimum(timeline.tol * unit, relative)))
+
+
+def _totals(timeline: "solvers.Timeline", plant: Plant, demand: Demand) -> Solution:
+    """Integrate the plant's curves, since the components' integrals do not combine."""
+    parts, times = [], timeline.times
     for schedule, points, _ in schedules_of(plant):
-        part = plant.at(points)
-        edges = np.union1d(panel_edges(part, schedule, 0.0, timeline.last), timeline.times)
-        totals = integrals(partial(combined_curves, timeline, part, _solve_chain, False), edges)
-        parts.append((points, totals[..., np.searchsorted(edges, timeline.times)]))
+        solved = PlantCurves(part := plant.at(points), partial(_of_own_chain, timeline), demand)
+        edges = panel_edges(part, schedule, 0.0, timeline.last), solved.edges(timeline.last), times
+        totals = integrals(solved.at, np.unique(np.concatenate(edges)), times, solved.is_smooth)
+        totals.values[FAILURES] += solved.failures_at_fixed_times(times)
+        parts.append((points, totals))
     return gather(parts, axis=1)

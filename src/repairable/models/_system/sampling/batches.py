@@ -88,7 +88,7 @@ class Experiment(NamedTuple):
     one_event: Array | float
     # The error that no spread of the runs shows, given the estimates and the number of runs.
     bias: Callable[[Array, float], Array | float] = lambda values, count: 0.0
-    importance: bool = False
+    importance: int = 0  # the number of times, or stretches, at which importance is scored
     # The same with runs so many times as long, where that is better than having more of them.
     lengthened: Callable[[float], "Experiment"] | None = None
 
@@ -109,7 +109,7 @@ class _Sample:
         self.importance = np.zeros((self.batches, 2 * len(plant.counts) * experiment.importance))
         self.is_forced = len(experiment.guide.operands) > 0
         self.cost = _COST_OF_FORCING if self.is_forced else 1.0
-        self.cost *= 1 + min(len(plant.counts), 30) / 4 * experiment.importance
+        self.cost *= 1 + min(len(plant.counts), 30) / 4 * bool(experiment.importance)
         self.each, self.work = 0, 0.0  # the runs in a batch, and all their events
 
     def extend_to(self, each: int, most_work: float, status: str) -> None:

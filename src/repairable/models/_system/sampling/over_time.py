@@ -16,7 +16,7 @@ from scipy import special
 from repairable._core.grid import Array, members
 from repairable._core.limits import TooLarge
 from repairable._core.solution import Solution, gather
-from repairable.models._system.measures import MEASURES, UP
+from repairable.models._system.measures import DOWN, MEASURES, UP
 from repairable.models._system.plant import Plant
 from repairable.models._system.sampling import first_failure, long_run, regeneration
 from repairable.models._system.sampling.approximation import Approximation, can_go_down
@@ -45,12 +45,19 @@ _NEARBY = 0.01
 # The engine takes times within 1e-12 of each other for one, so a run starts within this many of the
 # shortest downtime.
 _MOST_DOWNTIMES = 1e9
+# A batch of runs keeps about this many scores at most.
+_MOST_SCORES = 60_000
 
 
 class Question(Enum):
     AT_TIMES = "the measures at each time"
+    IMPORTANCE = "those, and the rows of importance"
     TOTALS = "their integrals"
     SURVIVAL = "the chances of not having gone down, and of having"
+
+    @property
+    def is_instant(self) -> bool:
+        return self in (Question.AT_TIMES, Question.IMPORTANCE)
 
 
 def solve(
@@ -58,10 +65,13 @@ def solve(
 ) -> Solution:
     """Sample one point at increasing, finite `times`, as (rows, times)."""
     if not can_go_down(plant) or not len(times):
-        values = np.zeros((2 if question is Question.SURVIVAL else MEASURES, len(times)))
+        values = np.zeros((_rows(plant, question), len(times)))
         values[UP] = times if question is Question.TOTALS else 1.0
+        if question is Question.IMPORTANCE:
+            ones = np.ones((len(plant.counts), 1))
+            values[MEASURES::2] = plant.structure.chances(ones, 0 * ones).critical
         return Solution(values)
-    rough, is_instant = Approximation(plant), question is Question.AT_TIMES
+    rough, is_instant = Approximation(plant), question.is_instant
     is_far = times > _far_from(rough, is_instant)
     groups: list[tuple[Array, Callable[[Array, _Run], Solution]]] = []
     if is_far.any() and not (is_instant and rough.intervals.any()):
@@ -73,12 +83,19 @@ def solve(
     keys = near if is_instant else np.frexp(times[near] / (times[-1] or 1.0) * (1 - 1e-9))[1]
     keys = np.where([_is_rare(rough, question, t) for t in times[near]], keys, -(2**30))
     for chosen in members(np.unique(keys, return_inverse=True)[1]) if len(near) else ():
-        groups.append((near[chosen], partial(_directly, rough, question)))
+        parts = -(-len(chosen) * _rows(plant, question) // _MOST_SCORES)
+        for part in np.array_split(near[chosen], min(parts, len(chosen))):
+            groups.append((part, partial(_directly, rough, question)))
 
     def run(own: Array, experiment: Experiment) -> Solution:
         return sample(plant, experiment, lambda x: excess(x, own), effort.shared_by(len(groups)))
 
     return gather((i, answer(times[i], partial(run, times[i]))) for i, answer in groups)
+
+
+def _rows(plant: Plant, question: Question) -> int:
+    importance = 2 * len(plant.counts) * (question is Question.IMPORTANCE)
+    return 2 if question is Question.SURVIVAL else MEASURES + importance
 
 
 def _far_from(rough: Approximation, is_instant: bool) -> float:
@@ -95,14 +112,14 @@ def _is_rare(rough: Approximation, question: Question, t: float) -> bool:
         return False
     # Times are rounded up to a power of two, since each takes an analysis of its own.
     horizon = 2.0 ** math.ceil(math.log2(t))
-    if question is Question.AT_TIMES:
+    if question.is_instant:
         return rough.shares(horizon).down < _RARE_INSTANT
     return rough.telling_failures(horizon) * t < regeneration.RARE
 
 
 def _directly(rough: Approximation, question: Question, times: Array, run: _Run) -> Solution:
     """Make runs from new, or for an instant, from as far back as the plant remembers."""
-    is_instant, start = question is Question.AT_TIMES, 0.0
+    is_instant, start = question.is_instant, 0.0
     if is_instant and times[0] > _far_from(rough, True):
         start, downtimes = float(times[0] - rough.memory), rough.downtimes[rough.rates > 0]
         if start > _MOST_DOWNTIMES * downtimes[downtimes > 0].min():
@@ -112,7 +129,7 @@ def _directly(rough: Approximation, question: Question, times: Array, run: _Run)
             )
     own = times - start if not start else np.array([rough.memory])
     nearby = np.outer([1 - _NEARBY, 1 + _NEARBY], own)
-    has_wear = is_instant and bool(rough.wears_out.any())
+    has_wear = question is Question.AT_TIMES and bool(rough.wears_out.any())
     stops, last = np.union1d(own, nearby) if has_wear else own, float(own[-1])
     plan = plan_of(stops, start=start, scores_instants=is_instant)
     plan, guide = plan._replace(ends_when_down=question is Question.SURVIVAL), NO_GUIDE
@@ -133,22 +150,25 @@ def _directly(rough: Approximation, question: Question, times: Array, run: _Run)
                     :, np.searchsorted(stops, nearby), runs.WEAR_FAILURES
                 ].swapaxes(0, 1)
                 rate = rate + np.where(own > 0, (after - before) / (2 * _NEARBY * own), 0.0)
-            return np.stack([(1 - down).clip(0) if is_forced else up, down, rate], axis=1)
+            measures = np.stack([(1 - down).clip(0) if is_forced else up, down, rate], axis=1)
+            importance = means.importance.reshape(len(up), len(own), -1).swapaxes(1, 2)
+            return np.concatenate([measures, importance], axis=1)
         up, down, failures = np.moveaxis(totals[..., : runs.FAILURES + 1], -1, 0)
         if question is Question.SURVIVAL:
             return np.stack([(1 - failures).clip(0), failures], axis=1)
         return np.stack([(own - down).clip(0) if is_forced else up, down, failures], axis=1)
 
-    one_event = np.ones((2 if question is Question.SURVIVAL else MEASURES, len(own))) * (own > 0)
+    one_event = np.ones((_rows(rough.plant, question), len(own))) * (own > 0)
     if question is not Question.SURVIVAL:
         lasting = 1.0 if is_instant else np.minimum(own, rough.longest_downtime)
         one_event[:2] *= lasting * rough.can_stay_down
     events = 2 * rough.failure_rate * last + rough.events_to_start + len(stops) + 4 * is_forced
-    return run(Experiment(plan, guide, events, estimate, one_event))
+    scored = len(stops) * (question is Question.IMPORTANCE)
+    return run(Experiment(plan, guide, events, estimate, one_event, importance=scored))
 
 
 def _from_long_run(rough: Approximation, question: Question, times: Array, run: _Run) -> Solution:
-    start_share = 0.0 if question is Question.AT_TIMES else _START_SHARE * rough.memory / times
+    start_share = 0.0 if question.is_instant else _START_SHARE * rough.memory / times
     lengths = times if question is Question.TOTALS else np.ones(len(times))
 
     def at_times(values: Array) -> Array:
@@ -167,7 +187,7 @@ def _from_long_run(rough: Approximation, question: Question, times: Array, run: 
                     * start_share
                 )
             own = np.reshape(experiment.bias(values[:, 0] / lengths[0], count), (-1, 1))
-            return own * lengths + values[[1, 1, 2]] * start_share
+            return own * lengths + values[[DOWN, *range(DOWN, len(values))]] * start_share
 
         longer = experiment.lengthened
         one_event = (
@@ -182,5 +202,6 @@ def _from_long_run(rough: Approximation, question: Question, times: Array, run: 
             lengthened=longer and (lambda stretch: over_time(longer(stretch))),
         )
 
-    method = first_failure if question is Question.SURVIVAL else long_run
-    return method.sample_with(rough, lambda experiment: run(over_time(experiment)))
+    if question is Question.SURVIVAL:
+        return first_failure.sample_with(rough, lambda x: run(over_time(x)))
+    return long_run.sample_with(rough, lambda x: run(over_time(x)), question is Question.IMPORTANCE)

@@ -1,6 +1,6 @@
 """Arithmetic on piecewise Chebyshev tables, and on measures made of such a table and atoms.
 
-These are the convolution kernels of the renewal equations in `time_domain`.
+These are the convolution kernels of the equations in `renewal`.
 """
 
 from collections.abc import Sequence
@@ -97,8 +97,8 @@ def _jumps_at_edges(series: Array, before: float = 0.0) -> Array:
     return np.r_[series @ _AT_LEFT, 0.0] - np.r_[before, series.sum(axis=1)]
 
 
-def _slope(edges: Array, series: Array) -> Array:
-    return series @ DERIVATIVE.T * (2 / np.diff(edges))[:, None]
+def slope(width: Array, series: Array) -> Array:
+    return series @ DERIVATIVE.T * (2 / width)[:, None]
 
 
 def negative_derivative(table: Table, before: float) -> TimeMeasure:
@@ -109,7 +109,7 @@ def negative_derivative(table: Table, before: float) -> TimeMeasure:
     edges, series = table
     masses = -_jumps_at_edges(series, before)
     real = abs(masses) > 1e-14 * max(before, abs(series).max(initial=0))
-    return TimeMeasure(_trimmed(edges, -_slope(edges, series)), edges[real], masses[real])
+    return TimeMeasure(_trimmed(edges, -slope(np.diff(edges), series)), edges[real], masses[real])
 
 
 def exponential_decay(rate: float, end: float) -> Table:
@@ -142,7 +142,7 @@ def kink_lags(measure: TimeMeasure, step: float) -> Sequence[tuple[float, float]
                 # Tables are not quite continuous, least of all where they close in on a pole.
                 real = (jump * narrow**order > 1e-7 * 30**order * level) & (wide > 1e-4 * edges)
                 shares = np.fmax(shares, np.where(real, jump * np.power(step, order + 1), 0.0))
-                series = _slope(edges, series)
+                series = slope(width, series)
         # A density may leave 0, or come down to it, too gently for a jump to show.
         if len(held := np.flatnonzero(measure.density.series.any(axis=1))):
             shares[held[0]] = max(shares[held[0]], 1e-3 * mass)

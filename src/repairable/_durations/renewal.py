@@ -12,7 +12,7 @@ import numpy as np
 import repairable_kernels as kernels
 from repairable._core.grid import Array
 from repairable._durations.panels import running_integral
-from repairable.models._three_unit.piecewise import TimeMeasure
+from repairable._durations.time_measures import TimeMeasure
 from repairable_kernels.piecewise.volterra import Accuracy, Links
 
 
@@ -82,6 +82,16 @@ class RenewalSolution:
         self.errors[:-1, :, 0] = errors[:, :-1].T
         # Each panel hands its error on to those that follow; their signs vary.
         self.inherited = 2 * np.sqrt(np.cumsum(errors[:, -1] ** 2))
+        # A panel that is too narrow to split is kept, whatever its error.
+        self.missed = np.cumsum(errors[:, -1] * (errors[:, -1] > accuracy.tol))
+
+    def values(self, links: Sequence[Convolution], times: Array) -> Array:
+        """Evaluate each link at times within the solution. Before 0, they are all 0."""
+        out = np.zeros((len(links), len(times)))
+        if len(self.edges) > 1:
+            evaluate = kernels.piecewise.volterra.evaluate
+            evaluate(_packed(links), self.edges, self.series, np.maximum(times, 0.0), out)
+        return out * (times >= 0)
 
     def at(
         self, links: Sequence[Convolution], mix: Array, times: Array, average: bool = False

@@ -1,0 +1,277 @@
+"""Densities as piecewise Chebyshev series that keep their relative accuracy in both tails.
+
+The survival tables of `tabulate` have a small absolute error. A rare early failure, or a repair that
+outlasts many others, needs a small relative one, down to a floor that the question decides.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+import repairable_kernels as kernels
+from repairable._core import thresholds
+from repairable._core.blas import one_blas_thread
+from repairable._core.grid import Array
+from repairable._core.limits import NoExactMethod
+from repairable._durations import laws
+from repairable._durations.measured import Measured
+from repairable._durations.panels import Function, Panels, areas, between, fit
+from repairable._durations.tabulate import FROM_RIGHT, tabulate
+from repairable._durations.time_measures import slope
+from repairable_kernels.piecewise.members import Tables
+from repairable_kernels.piecewise.tables import INTEGRAL, Table
+
+# A chance below this is held to a relative error, of `tol` over this.
+SMALL = 1e-3
+# No floor is lower, since each order of magnitude costs panels.
+LOWEST_FLOOR = 1e-100
+# The first panels grow by this ratio, at which sixteen terms follow a power law to about 1e-10.
+_RATIO = 3.0
+# Each tail is followed for the first number of panels, or if it goes on for the second.
+_HEAD_PANELS, _TAIL_PANELS = (24, 500), (12, 100)
+# A panel at 0 follows a power law to about this share of its mass, or else it is split.
+_HEAD_ERROR = 1e-4
+# A density that is the slope of a survival table has about this error in each mass.
+_SLOPE_ERROR = 1e-12
+# A table whose mass is further from 1 has missed something.
+_MOST_LOST = 1e-6
+# A panel with more of the mass than this may hold a peak.
+_HEAVY = 0.05
+
+
+class Fineness(NamedTuple):
+    """The error allowed in a mass m is `tol` times m / SMALL, between a floor and 1.
+
+    The floor is `head` before the typical time, and `tail` after it.
+    """
+
+    tol: float
+    head: float = 1.0
+    tail: float = 1.0
+
+    def allowed(self, chance: Array, floor: Array | float) -> Array:
+        return self.tol * np.clip(chance / SMALL, floor, 1.0)
+
+
+def floor_below(chance: float) -> float:
+    """Choose a floor that keeps a chance's digits. It is rounded down, so that tables are reused."""
+    level = min(max(chance / SMALL, LOWEST_FLOOR), 1.0) if chance == chance else 1.0
+    return 100.0 ** np.floor(np.log10(level) / 2)
+
+
+class Densities:
+    """The density, distribution and survival functions of some members of a law, which start at 0.
+
+    Past its last panel a member's survival function is a power law, from the mass `beyond`.
+    `error` is each member's doubt about a mass, apart from what its `Fineness` allows.
+    """
+
+    def __init__(
+        self,
+        panels: Panels,
+        series: Array,
+        tail: tuple[Array, Array],
+        typical: Array,
+        longest: Array,
+    ) -> None:
+        (beyond, self.power), self.typical, self.longest = tail, typical, longest
+        masses, members = areas(panels.width, series), len(typical)
+        total = np.bincount(panels.owner, masses, members) + beyond
+        self.error = abs(total - 1)
+        if not np.all(self.error < _MOST_LOST):
+            raise NoExactMethod("a distribution's density is too steep to tabulate")
+        self.panels, self.beyond = panels, beyond / total
+        self.masses = masses / total[panels.owner]
+        start = np.searchsorted(panels.owner, np.arange(members + 1))
+        edges = np.insert(panels.right, start[:-1], 0.0)
+        self.density = Tables(start, edges, series / total[panels.owner, None])
+        self.end = panels.right[start[1:] - 1]
+
+    def _running_totals(self, place: Array, first: Array | float) -> Array:
+        """Sum the masses of each member's panels before each `place`, starting from `first`."""
+        table = np.zeros((len(self.end), place.max() + 2))
+        table[:, 0], table[self.panels.owner, place + 1] = first, self.masses
+        return table.cumsum(axis=1)[self.panels.owner, place]
+
+    @one_blas_thread()
+    def _integrated(self, matrix: Array, before: Array) -> Tables:
+        series = self.density.series @ matrix.T * (self.panels.width / 2)[:, None]
+        series[:, 0] += before
+        return self.density._replace(series=series)
+
+    @cached_property
+    def distribution(self) -> Tables:
+        place = np.arange(len(self.masses)) - self.density.start[self.panels.owner]
+        return self._integrated(INTEGRAL, self._running_totals(place, 0.0))
+
+    @cached_property
+    def survival(self) -> Tables:
+        place = self.density.start[self.panels.owner + 1] - 1 - np.arange(len(self.masses))
+        return self._integrated(FROM_RIGHT, self._running_totals(place, self.beyond))
+
+    @cached_property
+    def bulk(self) -> Array:
+        """The width of each member's heaviest panel, which tells how narrow its peak is."""
+        order = np.lexsort((self.masses, self.panels.owner))
+        return self.panels.width[order[self.density.start[1:] - 1]]
+
+    @np.errstate(all="ignore")
+    def at(self, x: Array, member: Array) -> Array:
+        """Give the survival function, the distribution function and the density, as three rows."""
+        x, member = np.broadcast_arrays(x, member)
+        flat = member.astype(np.int64).ravel(), np.ascontiguousarray(x, float).ravel()
+        out = np.empty((3, x.size))
+        for tables, row in zip((self.survival, self.distribution, self.density), out):
+            kernels.piecewise.members.values(tables, *flat, row)
+        lasting, ended, density = out.clip(0).reshape(3, *x.shape)
+        is_late, power = x >= self.end[member], self.power[member]
+        rest = self.beyond[member] * (self.end[member] / x) ** power
+        lasting = np.where(is_late, rest, np.where(x > 0, lasting, 1.0))
+        ended = np.where(is_late, 1 - rest, ended * (x > 0))
+        return np.array([lasting, ended, np.where(is_late, power * rest / x, density)])
+
+
+def table_of(tables: Tables, member: int) -> Table:
+    first, last = tables.start[member : member + 2]
+    return Table(tables.edges[first + member : last + member + 1], tables.series[first:last])
+
+
+def _reach(
+    size_at: Callable[[Array], Array], first: Array, ratio: float, counts: tuple[int, int]
+) -> tuple[Array, Array]:
+    """Lay edges from `first` on by a `ratio`, up to one past the last whose size is above 1.
+
+    Return the edges, (members, edges), and the number that each member needs.
+    """
+    for count in counts:
+        edges = np.clip(first[:, None] * ratio ** np.arange(count), 1e-290, 1e290)
+        matters = size_at(edges) > 1
+        if not matters[:, -2:].any():
+            break
+    last = np.where(matters.any(axis=1), count - matters[:, ::-1].argmax(axis=1), 0)
+    return edges, np.minimum(np.maximum(last, 1) + 1, count)
+
+
+@np.errstate(all="ignore")
+def _tabulate(
+    density: Function, typical: Array, longest: Array, known: Panels, fineness: Fineness
+) -> Densities:
+    """Interpolate a density. The `known` panels hold edges that it needs, such as at its peaks."""
+    rows, (tol, head, tail) = np.arange(len(typical)), fineness
+
+    def mass_near(x: Array) -> Array:
+        inside = x < longest[:, None]
+        return np.where(inside, np.nan_to_num(x * density(x, rows[:, None]), posinf=0.0), 0.0)
+
+    last_known = np.array(typical)
+    np.maximum.at(last_known, known.owner, known.right)
+    early, early_count = _reach(
+        lambda x: mass_near(x) * _HEAD_ERROR / (tol * head), typical, 1 / _RATIO, _HEAD_PANELS
+    )
+    # Weighing a tail by its time keeps the mean right too.
+    late, late_count = _reach(
+        lambda x: mass_near(x) * (x / typical[:, None]) * 1e3 / (tol * tail),
+        last_known,
+        _RATIO,
+        _TAIL_PANELS,
+    )
+    owners, edges = [rows, rows, known.owner], [0 * typical, longest, known.right]
+    for laid, count in ((early, early_count), (late, late_count)):
+        used = np.arange(laid.shape[1]) < count[:, None]
+        owners.append(used.nonzero()[0])
+        edges.append(laid[used])
+    owner, edge = np.concatenate(owners), np.concatenate(edges)
+    kept = (edge <= longest[owner]) & (edge < np.inf)
+
+    def sampled(x: Array, owner: Array) -> Array:
+        values = np.nan_to_num(density(x, owner), posinf=0.0)
+        # A density may be unbounded at 0, where its value says nothing of the panel's mass.
+        at_zero = x[:, 0] < 1e-12 * x[:, -1]
+        values[at_zero, 0] = np.minimum(values[at_zero, 0], 4 * values[at_zero, 1])
+        return values
+
+    def accurate(panels: Panels, values: Array, last_terms: Array) -> Array:
+        lateness = panels.right / typical[panels.owner]
+        floor = np.where(lateness > 1, tail / lateness, head)
+        allowed = fineness.allowed(values.min(axis=1) * panels.width, floor)
+        allowed = np.minimum(allowed, tol / np.maximum(lateness, 1))
+        return (last_terms * panels.width <= allowed) | (last_terms <= 4e-15 * values.max(axis=1))
+
+    panels, series = fit(sampled, between(owner[kept], edge[kept]), accurate, inset=4e-14)
+    before, at_end = mass_near(late[rows, late_count - 1, None] / [_RATIO, 1.0]).T
+    power = np.log(before / at_end) / np.log(_RATIO)
+    goes_on = (at_end > 0) & (power > 0) & (longest == np.inf)
+    beyond = np.where(goes_on, at_end / power, 0.0), np.where(goes_on, power, 1.0)
+    return Densities(panels, series, beyond, typical, longest)
+
+
+_NO_PANELS = Panels(np.empty(0, int), np.empty(0), np.empty(0))
+
+
+def _of_law(law: laws.Law, members: Array, fineness: Fineness) -> Densities:
+    longest = np.broadcast_to(law.longest(members), members.shape)
+    typical = np.broadcast_to(law.typical(members), members.shape)
+    plain, known = law.law if isinstance(law, Measured) else law, _NO_PANELS
+    if not law.has_one_mode:  # its survival table has found its modes and its kinks
+        family = law.family(members) if isinstance(law, Measured) else tabulate(law, members)
+        owner = np.repeat(np.arange(len(members)), np.diff(family.start))
+        left = np.r_[0.0, family.right_edges[:-1]]
+        left[family.start[:-1]] = 0.0
+        known = Panels(owner, left, family.right_edges)
+        if not (plain.has_density or isinstance(plain, laws.Phased)):
+            beyond = np.zeros(len(members)), np.ones(len(members))
+            found = Densities(known, -slope(known.width, family.series), beyond, typical, longest)
+            found.error += _SLOPE_ERROR
+            return found
+    found = _tabulate(lambda x, i: plain.pdf(x, members[i]), typical, longest, known, fineness)
+    found.error[found.error < 10 * fineness.tol] = 0.0
+    return found
+
+
+@dataclass(frozen=True)
+class _Alike:
+    """A law as a key of the cache."""
+
+    key: Hashable
+    law: laws.Law = field(compare=False)
+
+
+@lru_cache(256)
+def _kept(alike: _Alike, members: tuple[int, ...], fineness: Fineness) -> Densities:
+    return _of_law(alike.law, np.array(members), fineness)
+
+
+def densities_of(law: laws.Law, member: Array, fineness: Fineness) -> tuple[Densities, Array]:
+    """Tabulate the members that some points use, and give each point's place among them."""
+    members, places = np.unique(member.astype(np.intp), return_inverse=True)
+    if len(members) <= thresholds.KEEP_TABLES_UP_TO:  # sweeps and searches often vary only scales
+        return _kept(_Alike(law.key, law), tuple(members.tolist()), fineness), places
+    return _of_law(law, members, fineness), places
+
+
+def of_sum(first: Densities, second: Densities, fineness: Fineness) -> Densities:
+    """Tabulate the sum of two independent durations, member by member."""
+
+    def density(x: Array, owner: Array) -> Array:
+        members, out = np.broadcast_to(owner, x.shape).astype(np.int64).ravel(), np.empty(x.shape)
+        convolutions = kernels.piecewise.members.convolutions
+        convolutions(first.density, second.density, members, x.ravel(), out.reshape(-1))
+        return out
+
+    # The sum has a peak or a kink wherever the heavy panels of one meet the centre or ends of the
+    # other.
+    owners, edges = [], []
+    for one, other in ((first, second), (second, first)):
+        heavy = one.panels.where(one.masses > _HEAVY)
+        for lag in (other.typical, other.longest, 0 * other.typical):
+            owners.append(heavy.owner)
+            edges.append(heavy.right + lag[heavy.owner])
+    owner, edge = np.concatenate(owners), np.concatenate(edges)
+    known = Panels(owner, edge, edge).where(edge < np.inf)
+    typical, longest = first.typical + second.typical, first.longest + second.longest
+    found = _tabulate(density, typical, longest, known, fineness)
+    found.error = first.error + second.error + found.error * (found.error > 10 * fineness.tol)
+    return found

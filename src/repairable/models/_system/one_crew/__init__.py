@@ -1,0 +1,1 @@
+"""Plants with one FIFO crew and exponential lives, whose repairs take any time."""

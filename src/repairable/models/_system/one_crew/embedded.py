@@ -1,0 +1,175 @@
+"""The chain of a plant's queue at the starts of repairs.
+
+How long the present repair has lasted is the only thing that the queue does not tell: it is the
+supplementary variable of Li, Alfa and Zhao. At the start of a repair it is 0, so the queues at those
+moments form a Markov chain. Its states, and the failures between them, are those of the plant with
+exponential repairs.
+"""
+
+import dataclasses
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from repairable._chain.graph import Graph
+from repairable._core import thresholds
+from repairable._core.grid import Array
+from repairable._core.limits import TooLarge, limit
+from repairable._core.solution import ErrorKind, Solution, stack
+from repairable._core.threads import for_each
+from repairable._durations.densities import Densities, Fineness
+from repairable.models._system.chains import exponential
+from repairable.models._system.chains.exponential import ChainKey, ExponentialChain, key_of
+from repairable.models._system.chains.joint_chain import JointChain
+from repairable.models._system.chains.phase_type import is_phase_type, phases_factor
+from repairable.models._system.chains.truncation import whole_size
+from repairable.models._system.plant import Plant
+from repairable.models._system.timing import timing_of
+from repairable_kernels.models.system import one_crew as kernel
+from repairable_kernels.models.system.states import ANY_FAILURE, RETURN
+from repairable_kernels.piecewise.members import Tables
+from repairable_kernels.runtime.jit import read_only
+
+# Many failures in one repair come from its far tail, which must keep its digits.
+_FINENESS = Fineness(1e-13, 1e-10, 1e-50)
+# The relative error that such tables leave in a pair.
+_TABLE_ERROR = 1e-11
+# A point takes at most so many terms of uniformisation, and about so many for all its pairs.
+_MOST_TERMS, _MOST_WORK = 2**22, 2e9
+# A pair takes about this many bytes, in all its arrays.
+_BYTES_A_PAIR, _MOST_PAIRS = 200, 20_000_000
+# A thread's task has about this many pairs.
+_PAIRS_A_TASK = 20_000
+# Only so many components are searched for two that can be failed while the plant is up.
+_FEW_COMPONENTS = 200
+
+
+def _repairs_one_at_a_time(plant: Plant) -> bool:
+    """Say whether the plant is down once any two units have failed, so that crews do not matter."""
+    size = len(plant.counts)
+    if size > _FEW_COMPONENTS:
+        return False
+    first, second = np.triu_indices(size)
+    failed = 1 * (np.arange(size)[:, None] == first) + (np.arange(size)[:, None] == second)
+    is_possible = (failed <= plant.counts[:, None]).all(axis=0)
+    works = plant.structure.works(list(failed <= (plant.counts - plant.needed)[:, None]))
+    return not (works & is_possible).any()
+
+
+def applies_to(plant: Plant, ends_when_down: bool = False) -> bool:
+    """Say whether the plant is solved here, and not as a chain of phases or by sampling."""
+    if not plant.durations or len(plant.tested) or any(x == "_life" for _, x in plant.durations):
+        return False
+    is_fifo = plant.crews == 1 and (not plant.by_priority or len(plant.counts) == 1)
+    if not is_fifo and not (ends_when_down and _repairs_one_at_a_time(plant)):
+        return False
+    most = thresholds.PHASES_WITH_ONE_CREW_UP_TO_STATES
+    return not (is_phase_type(plant) and whole_size(plant) * phases_factor(plant) <= most)
+
+
+def key_with_one_crew(plant: Plant, ends_when_down: bool = False) -> ChainKey:
+    """Give the key of the queue's chain. Here a repair that takes no time is like any other."""
+    key = key_of(dataclasses.replace(plant, crews=1, by_priority=False), ends_when_down)
+    return key._replace(instant=bytes(len(key.instant)))
+
+
+class EmbeddedChain:
+    """The structure of the embedded chain, whose states are those of an exponential `chain`.
+
+    A state that starts no repair is a pair of its own. The edges of `graph` are the other pairs,
+    then the first failures, and then one from each marked state to the start.
+    """
+
+    def __init__(self, chain: ExponentialChain) -> None:
+        source, target, rate = chain.graph.listed
+        size, first = chain.graph.size, exponential.FIRST_COMPONENT_RATE
+        is_repair = np.r_[[False] * first, chain.move == exponential.REPAIR][rate]
+        in_repair, self.following = np.full(size, -1), np.arange(size)
+        in_repair[source[is_repair]] = chain.component[rate[is_repair] - first]
+        self.following[source[is_repair]] = target[is_repair]
+        fails = ~is_repair & (rate != RETURN)
+        start = np.searchsorted(source[fails], np.arange(size + 1))
+        arrays = start, target[fails], rate[fails], in_repair
+        self.failures = kernel.Failures(*(read_only(x.astype(np.int64)) for x in arrays))
+        most = int(min(_MOST_PAIRS, limit("memory") / _BYTES_A_PAIR, size * size))
+        start, state = kernel.list_pairs(self.failures, most)
+        if len(start) <= size:
+            raise TooLarge(f"over {most:,} pairs of states can start and end a repair")
+        depth = min(chain.key.most_failed + 1, int(np.diff(start).max()))
+        self.pairs = kernel.Pairs(read_only(start), read_only(state), depth)
+        self.owner = np.repeat(np.arange(size), np.diff(start))
+        self.order = read_only(np.argsort(in_repair, kind="stable")[np.sum(in_repair < 0) :])
+        self.marked = np.flatnonzero(chain.lost | chain.ended)
+        # A repair that leads back to the same queue only adds its time.
+        self.moving = np.flatnonzero((in_repair >= 0)[self.owner] & (self.following[state] != self.owner))
+        self.first_failures = slice(self.failures.start[1])
+        firsts = self.failures.target[self.first_failures]
+        self.graph = Graph(
+            size,
+            np.r_[self.owner[self.moving], 0 * firsts, self.marked],
+            np.r_[self.following[state[self.moving]], firsts, 0 * self.marked],
+        )
+
+    @cached_property
+    def by_state(self) -> sparse.csr_array:
+        """The matrix that sums the pairs by their second states."""
+        state, size = self.pairs.state, self.graph.size
+        return sparse.csr_array((np.ones(len(state)), (state, np.arange(len(state)))), (size, len(state)))
+
+    def during_repairs(self, plant: Plant, rates: Array) -> Solution:
+        """Give each pair's chance of ending a repair, and its mean time, as (2, pairs, points).
+
+        A state that starts no repair has 0 for both.
+        """
+        (tables, repairs, table_error), count = _repairs(plant), len(self.owner)
+        (chances, times), errors = np.zeros((2, plant.points, count)), np.empty(plant.points)
+        by_point, step = np.ascontiguousarray(rates.T), max(1, _PAIRS_A_TASK // count)
+        step = step if table_error.max() == 0 else min(step, 64)
+        most_terms = int(min(_MOST_TERMS, _MOST_WORK / count))
+
+        def solve(first: int) -> None:
+            own = slice(first, first + step)
+            given = self.failures, self.pairs, tables, repairs[own], by_point[own], self.order
+            kernel.during_repairs(*given, most_terms, chances[own], times[own], errors[own])
+
+        for_each(solve, range(0, plant.points, step))
+        cause = "a repair can outlast very many failures" if errors.max() > kernel.GOAL else ""
+        kind = ErrorKind.ESTIMATE if table_error.any() else ErrorKind.BOUND
+        found = stack([Solution(chances.T), Solution(times.T)])
+        return found.widened(errors + table_error, kind=kind, cause=cause)
+
+
+def embedded_in(chain: JointChain) -> EmbeddedChain:
+    assert isinstance(chain, ExponentialChain)
+    return chain.graph.remember("embedded", lambda: EmbeddedChain(chain))
+
+
+def failure_rates(plant: Plant, chain: JointChain) -> Array:
+    """Compute the chain's rates, as (rates, points). Those of its repairs mean nothing."""
+    assert isinstance(chain, ExponentialChain)
+    rates = chain.component_rates(plant)
+    if chain.lost.any():
+        rates[ANY_FAILURE] = np.sum(exponential.fastest_failures(plant), axis=(0, 1, 2))
+    return rates
+
+
+@np.errstate(all="ignore")
+def _repairs(plant: Plant) -> tuple[Tables, Array, Array]:
+    """Give the tables of all repair times, the kernel's `repairs`, and each point's table error."""
+    repairs = np.empty((plant.points, len(plant.counts), kernel.REPAIR_FIELDS))
+    first_member: dict[Densities, int] = {}
+    errors, members = np.zeros(plant.points), 0
+    for c in range(len(plant.counts)):
+        timing = timing_of(plant, c, "_repair")
+        tables, place = timing.densities(_FINENESS)
+        if tables not in first_member:
+            first_member[tables], members = members, members + len(tables.end)
+        outlasts = np.where(tables.power > 1, tables.power / (tables.power - 1), np.inf)
+        beyond_mean = np.where(tables.beyond > 0, tables.beyond * tables.end * outlasts, 0.0)
+        own = first_member[tables] + place, tables.beyond[place], beyond_mean[place]
+        repairs[:, c] = np.transpose([timing.shift, timing.scale, *own])
+        errors = np.maximum(errors, (timing.scale > 0) * (_TABLE_ERROR + tables.error[place]))
+    starts, edges, series = zip(*(x.density for x in first_member))
+    start = np.cumsum(np.concatenate([[0], *map(np.diff, starts)]))
+    return Tables(start, np.concatenate(edges), np.concatenate(series)), repairs, errors

@@ -1,0 +1,105 @@
+"""A plant with one crew over time, by inverting its transforms."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from repairable._chain import solvers
+from repairable._core.grid import Array
+from repairable._core.limits import TooLarge
+from repairable._core.solution import Solution, concatenate, stack
+from repairable._core.threads import for_each
+from repairable._core.tolerance import SMALL_VALUE_TOL, SMALLEST_KEPT
+from repairable._laplace import bromwich
+from repairable.models._system.chains.joint_chain import JointChain
+from repairable.models._system.measures import DOWN, FAILURES, UP
+from repairable.models._system.one_crew import embedded
+from repairable.models._system.one_crew.transforms import Transforms
+from repairable.models._system.plant import Plant
+from repairable.models._system.timing import timing_of
+
+# A series takes at most so many samples, and about so many operations for them all.
+_MOST_SAMPLES, _MOST_WORK = 384 * 2**7, 2e11
+_FEWEST_SAMPLES = 384 * 2**2
+# At a kink, the curve is extrapolated from so many times on either side, this share apart.
+_NEIGHBOURS, _SPACING = 8, 0.01
+# A curve oscillates for long only if a failure comes within a repair with at least this chance.
+_BUSY = 0.3
+# The tables leave about this relative error in a value.
+_TABLE_ERROR = 2e-11
+_CAUSE = "its transform could not be inverted finely enough, as happens very near a kink"
+
+
+def _to_zero(count: int) -> Array:
+    """Give the weights that extrapolate values at 1, 2, ... `count` to 0, by a polynomial."""
+    j = np.arange(1, _NEIGHBOURS + 1)
+    return special.comb(count, j) * (-1.0) ** (j + 1)
+
+
+def _from_both_sides(invert: Callable[[Array, float], Solution], times: Array) -> Solution:
+    """Extrapolate to times at which a curve has a kink, from the smooth stretches on either side.
+
+    The two sides agree only if the kink is at that very time, so their gap counts as error.
+    """
+    near = times[:, None, None] * (1 + _SPACING * np.outer([-1, 1], np.arange(1, _NEIGHBOURS + 1)))
+    weights = _to_zero(_NEIGHBOURS)
+    found = invert(near.ravel(), 1 / abs(weights).sum()).mapped(lambda x: x.reshape(-1, *near.shape))
+    sides, rougher = found.values @ weights, found.values @ _to_zero(_NEIGHBOURS - 1)
+    doubt = (abs(sides - rougher) + found.error @ abs(weights)).mean(axis=-1)
+    gap = abs(sides[..., 0] - sides[..., 1]) / 2
+    return Solution(sides.mean(axis=-1), absolute=doubt + gap, kind=found.kind)
+
+
+def _of_point(
+    timeline: "solvers.Timeline", point: Plant, chain: JointChain, rates: Array, rewards: Array
+) -> Solution:
+    """Find the rewards at the positive times, as (fields, times)."""
+    times, fields = timeline.times[timeline.times > 0], rewards.shape[1]
+    transforms = Transforms(point, embedded.embedded_in(chain), rates, rewards, 1.1 * times[-1])
+    if (most := min(_MOST_WORK / transforms.work, _MOST_SAMPLES)) < _FEWEST_SAMPLES:
+        raise TooLarge("its queue has too many states to follow over time")
+    repairs = [timing_of(point, c, "_repair").typical[0] for c in range(len(point.counts))]
+    period = min((x for x in repairs if x * transforms.leaving.max() > _BUSY), default=np.inf)
+
+    def accurate(share: float, values: Array, errors: Array) -> Array:
+        allowed = 0.2 * SMALL_VALUE_TOL * np.maximum(abs(values), SMALLEST_KEPT * rewards.max(axis=0)[:, None])
+        allowed[:FAILURES] = np.minimum(allowed[:FAILURES], 0.3 * timeline.tol)
+        # The chance of being up follows from the others, unless it is the small one.
+        allowed[UP] = np.where(values[UP] < 0.5, 0.3 * timeline.tol, np.inf)
+        allowed[-1] = np.maximum(allowed[-1], allowed[DOWN])  # that of being lost is only a bound
+        return np.all(errors <= share * allowed, axis=0)
+
+    def invert(times: Array, share: float) -> Solution:
+        judge, average = partial(accurate, share), timeline.integrate
+        return bromwich.invert(transforms.sample, fields, times, judge, period, average=average, most=int(most))
+
+    found = invert(times, 1.0)
+    if len(left := np.flatnonzero(~accurate(1.0, found.values, found.error))):
+        sided = _from_both_sides(invert, times[left])
+        is_better = sided.error[DOWN] < found.error[DOWN, left]
+        found[:, left[is_better]] = sided[:, is_better]
+    cause = "" if accurate(3.0, found.values, found.error).all() else _CAUSE
+    found = found.with_values(found.values.clip(0)).widened(_TABLE_ERROR + transforms.error, cause=cause)
+    others = found[DOWN] + found[-1]
+    is_likely = others.values < 0.5
+    found[UP, is_likely] = Solution(1 - others.values, absolute=others.error, kind=found.kind)[is_likely]
+    return found * times if timeline.integrate else found
+
+
+def solve(
+    timeline: "solvers.Timeline", plant: Plant, chain: JointChain, rates: Array, rewards: Array
+) -> Solution:
+    """Find the `rewards`, whose last is the chance of being lost, as (fields, points, times)."""
+    parts: dict[int, Solution] = {}
+    start = rewards[:, 0, :, None] * np.ones(int(np.sum(timeline.times == 0))) * (not timeline.integrate)
+
+    def solve_point(i: int) -> None:
+        parts[i] = Solution(start[i])
+        if timeline.last:
+            later = _of_point(timeline, plant.at([i]), chain, rates[:, i], rewards[i])
+            parts[i] = concatenate([parts[i], later], axis=1)
+
+    for_each(solve_point, range(plant.points))
+    return stack([parts[i] for i in range(plant.points)]).mapped(lambda x: x.swapaxes(0, 1))
