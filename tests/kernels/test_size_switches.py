@@ -98,19 +98,21 @@ def test_wide_levels_and_states_with_many_inflows(leaves, points):
         close(found[0], expected, rtol=1e-9, atol=0)
 
 
-@pytest.mark.parametrize("size", [7, *around(anderson._RUN), 2 * anderson._RUN + 3])
+@pytest.mark.parametrize("size", [3, *around(8), 19, 1027])
 @pytest.mark.parametrize("lanes", [1, 8])
-def test_andersons_runs(size, lanes):
+def test_andersons_whole_and_partial_vectors(size, lanes):
     rng = np.random.default_rng(size)
     x, before, scale = rng.uniform(1, 2, (3, size, lanes))
-    history = anderson.History(before, *rng.uniform(1, 2, (2, 3, size, lanes)), scale)
+    results, changes = rng.uniform(1, 2, (2, 3, size, lanes))
+    flat = before.ravel(), results.reshape(3, -1), changes.reshape(3, -1), scale.ravel()
+    history = anderson.History(*flat)
     change, out = (x - before) / scale, np.zeros((4, lanes))
-    dots = (np.array([history.changes[0], change, history.changes[2]]) * change).sum(axis=1)
-    anderson.record(0, size, history, x, 1, out)
+    dots = (np.array([changes[0], change, changes[2]]) * change).sum(axis=1)
+    anderson.record(0, x.size, history, x.ravel(), 1, out)
     close(out, [abs(change).max(axis=0), *dots], rtol=1e-13, atol=1e-13)
     shares = rng.dirichlet(np.ones(3), lanes).T.copy()
-    mixed = (shares[:, None] * [history.results[0], x, history.results[2]]).sum(axis=0)
-    anderson.mix(0, size, history, x, shares, False)
+    mixed = (shares[:, None] * [results[0], x, results[2]]).sum(axis=0)
+    anderson.mix(0, x.size, history, x.ravel(), shares, False)
     close([x, before], [mixed, mixed], rtol=1e-14, atol=0)
 
 

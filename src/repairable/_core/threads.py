@@ -102,6 +102,16 @@ def _serve() -> None:
         _idle.put(None)
 
 
+def _start_thread() -> None:
+    try:
+        threading.Thread(target=_serve, name="repairable", daemon=True).start()
+    except RuntimeError as error:
+        # If a handler raises while `start` waits, Python releases a lock twice and says only that.
+        if error.__context__ is None or isinstance(error.__context__, Empty):
+            raise
+        raise error.__context__ from None
+
+
 def _submit(job: Callable[[], None]) -> None:
     """Queue a job, and start a thread for it unless one is idle.
 
@@ -110,7 +120,7 @@ def _submit(job: Callable[[], None]) -> None:
     try:
         _idle.get_nowait()
     except Empty:
-        threading.Thread(target=_serve, name="repairable", daemon=True).start()
+        _start_thread()
     _jobs.put(job)
 
 

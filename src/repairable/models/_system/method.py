@@ -16,9 +16,9 @@ from repairable._core.simulation import seed_words
 from repairable._core.solution import Solution, gather
 from repairable._core.tolerance import Tolerance
 from repairable.models import _system
-from repairable.models._system.plant import Plant
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # `System` imports this module, and importing must not load the kernels
+    from repairable.models._system.plant import Plant
     from repairable.models._system.sampling.batches import Effort
 
 METHODS = (_AUTO := "auto", "exact", "sampling")
@@ -39,10 +39,10 @@ class Default(float):
 class Question(NamedTuple):
     """One question about a plant. Its solutions have their points along the second axis."""
 
-    exact: Callable[[Plant], Solution]  # raises NoExactMethod or TooLarge if it has no answer
+    exact: Callable[["Plant"], Solution]  # raises NoExactMethod or TooLarge if it has no answer
     hold: Callable[[Solution], object]  # holds an exact answer against `tol`
     # Samples one point until `tol` is met. The solution has no axis of points.
-    sample: Callable[[Plant, "Effort"], Solution]
+    sample: Callable[["Plant", "Effort"], Solution]
     # The smallest `tol` that would accept each point of a truncated or sampled answer.
     accepting_tol: Callable[[Solution], Array]
     # The relative error of the value that matters most, at each point.
@@ -70,7 +70,7 @@ class Method:
     def may_sample(self) -> bool:
         return self.name in ("auto", "sampling")
 
-    def answer(self, question: Question, plant: Plant, held: Tolerance) -> Solution:
+    def answer(self, question: Question, plant: "Plant", held: Tolerance) -> Solution:
         """Solve every point exactly or by sampling, and hold the result against `tol`."""
         found, refusal = None, ""
         if self.name != "sampling":
@@ -99,7 +99,7 @@ class Method:
         return self.may_sample and is_rough and not question.accepting_tol(found).item() <= self.tol
 
     def _sampled_if_better(
-        self, question: Question, point: Plant, rival: Solution | None, refusal: str
+        self, question: Question, point: "Plant", rival: Solution | None, refusal: str
     ) -> Solution:
         usual, most = thresholds.USUAL_EVENTS, thresholds.REASONABLE_EVENTS
         if self.name == "sampling":
