@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-# A ratio this far below its mark, in each of three timings, is a loss and not noise.
-_NOISE, _TIMINGS = 0.8, 3
+# Ratios differ by up to 1.6 times between machines, with their vector units and their memory. So
+# only one this far below its mark, in each of three timings, is a loss. `make compare` is finer.
+_OF_ANY_MACHINE, _TIMINGS = 0.5, 3
 
 
 class Side(NamedTuple):
@@ -100,7 +101,7 @@ def report(row):
     values = [side.read(side.run()) for side in sides]
     mark = (row.reached or row.target) * row.guards
     times = _settled_times(sides, mark)
-    met, lost = _ratio(times) >= row.target, _ratio(times) < _NOISE * mark
+    met, lost = _ratio(times) >= row.target, _ratio(times) < _OF_ANY_MACHINE * mark
     agreed = True
     print(f"\n{row.work}")
     for i, side in enumerate(sides):
