@@ -25,15 +25,17 @@ def peers_pairs(wear):
 
 def engine_rows(times, make, wear, target):
     small, large, peer = make(12, 1), make(1000, 13), peers_pairs(wear)
+
+    def by_peer(runs, engine):
+        found = peer.availability(HORIZON, mc_samples=runs, seed=0, engine=engine, n_jobs=-1)
+        return found.mean_availability
+
     yield Row(
         f"Simulating 12 components and a crew, {times}",
         Side("repairable", lambda: small.simulate(HORIZON, 2000, 0).availability),
         [
-            Side(
-                "RePyability",
-                lambda: peer.availability(HORIZON, 40, seed=0).mean_availability,
-                0.02,
-            )
+            Side("RePyability, its Python engine", lambda: by_peer(40, "python"), 0.02),
+            Side("RePyability, compiled, on all cores", lambda: by_peer(2000, "numba")),
         ],
         target,
         atol=2e-4,
