@@ -10,7 +10,7 @@ from scipy.sparse.linalg import expm_multiply, spsolve
 
 from benchmarks.side_by_side.harness import Side
 
-stormpy.developer.set_log_level(stormpy.developer.LogLevel.ERROR)
+stormpy.developer.set_log_level(stormpy.developer.LogLevel.ERR)
 _KINDS = stormpy.environments.EquationSolverType
 _METHODS = stormpy.environments.NativeLinearEquationSolverMethod
 
