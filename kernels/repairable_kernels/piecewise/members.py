@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from repairable_kernels.piecewise.tables import Table, convolve, value_at
-from repairable_kernels.runtime.jit import Counters, Floats, Ints, Out, Out2, inline, kernel
+from repairable_kernels.runtime.jit import Counters, Floats, Ints, Out, Out2, helper, inline, kernel
 
 
 class Tables(NamedTuple):
@@ -16,8 +16,23 @@ class Tables(NamedTuple):
 
 @inline
 def table_of(tables: Tables, member: int) -> Table:
+    """Give one member's table. It holds no reference, so only a `helper` may call this."""
     first, last = tables.start[member], tables.start[member + 1]
     return Table(tables.edges[first + member : last + member + 1], tables.series[first:last])
+
+
+@helper
+def _value(tables: Tables, member: int, x: float) -> float:
+    table = table_of(tables, member)
+    return value_at(table, x) if 0.0 <= x < table.edges[-1] else 0.0
+
+
+@helper
+def _convolution(first: Tables, second: Tables, member: int, x: float) -> float:
+    one, other = table_of(first, member), table_of(second, member)
+    if len(other.series) == 0 or not 0.0 < x < one.edges[-1] + other.edges[-1]:
+        return 0.0
+    return convolve(one, other, len(other.series), x, other.edges[:0])
 
 
 @kernel
@@ -26,8 +41,7 @@ def values(tables: Tables, members: Ints, x: Floats, out: Out) -> None:
     if not len(members) == len(x) == len(out):
         raise IndexError("each x needs a member and a place for its value")
     for i in range(len(x)):
-        table = table_of(tables, members[i])
-        out[i] = value_at(table, x[i]) if 0.0 <= x[i] < table.edges[-1] else 0.0
+        out[i] = _value(tables, members[i], x[i])
 
 
 @kernel
@@ -36,7 +50,4 @@ def convolutions(first: Tables, second: Tables, members: Ints, x: Floats, out: O
     if not len(members) == len(x) == len(out):
         raise IndexError("each x needs a member and a place for its value")
     for i in range(len(x)):
-        one, other = table_of(first, members[i]), table_of(second, members[i])
-        count = len(other.series)
-        is_inside = count > 0 and 0.0 < x[i] < one.edges[-1] + other.edges[-1]
-        out[i] = convolve(one, other, count, x[i], out[:0]) if is_inside else 0.0
+        out[i] = _convolution(first, second, members[i], x[i])

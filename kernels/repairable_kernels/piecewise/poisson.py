@@ -54,7 +54,9 @@ def add_poisson(mean: float, weight: float, chances: Out) -> float:
 
 
 @helper
-def add_mixed_poisson(density: Table, shift: float, scale: float, power: int, chances: Out) -> float:
+def add_mixed_poisson(
+    density: Table, shift: float, scale: float, power: int, chances: Out
+) -> float:
     """Do as `add_poisson`, for a mean of `shift` + `scale` times a variable with this `density`.
 
     Panels are cut until Gauss's rule follows both a Poisson peak and the mean to the given `power`.
@@ -65,7 +67,10 @@ def add_mixed_poisson(density: Table, shift: float, scale: float, power: int, ch
         right = edges[panel + 1]
         while right > edges[panel]:
             mean = shift + scale * right
-            step = min(6.0 + 3.0 * math.sqrt(mean), max(mean, 1e-2 * scale * edges[panel + 1]) * TERMS / power)
+            step = min(
+                6.0 + 3.0 * math.sqrt(mean),
+                max(mean, 1e-2 * scale * edges[panel + 1]) * TERMS / power,
+            )
             left = max(right - max(step, mean - far) / scale, edges[panel])
             left = left if left < right else edges[panel]
             half = 0.5 * (right - left)

@@ -49,7 +49,7 @@ class Failures(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """The states that each state can reach during its repair, as compressed rows. It is the first."""
+    """The states that each can reach during its repair, itself first, as compressed rows."""
 
     start: Ints
     state: Ints
@@ -59,19 +59,23 @@ class Pairs(NamedTuple):
 @kernel
 def list_pairs(failures: Failures, most: int) -> Numbers:
     """Give the arrays of `Pairs`. If there would be over `most` pairs, they are cut short."""
-    size = len(failures.in_repair)
-    start, state, seen_from = np.zeros(size + 1, np.int64), np.empty(most, np.int64), np.full(size, -1)
-    count = 0
+    size, count = len(failures.in_repair), 0
+    start, state = np.zeros(size + 1, np.int64), np.empty(most, np.int64)
+    seen_from = np.full(size, -1, np.int64)
     for i in range(size):
         if count == most:
             return start[: i + 1].copy(), state[:count].copy()
-        state[count], seen_from[i], done, count = i, i, count, count + 1
+        state[count], seen_from[i] = i, i
+        done, count = count, count + 1
         while done < count and failures.in_repair[i] >= 0:
-            for p in range(failures.start[state[done]], failures.start[state[done] + 1]):
-                if seen_from[j := failures.target[p]] != i:
-                    if count == most:
-                        return start[: i + 1].copy(), state[:count].copy()
-                    state[count], seen_from[j], count = j, i, count + 1
+            here = state[done]
+            for j in failures.target[failures.start[here] : failures.start[here + 1]]:
+                if seen_from[j] == i:
+                    continue
+                if count == most:
+                    return start[: i + 1].copy(), state[:count].copy()
+                state[count], seen_from[j] = j, i
+                count += 1
             done += 1
         start[i + 1] = count
     return start, state[:count].copy()
@@ -114,7 +118,12 @@ def _error_of_rest(
         if times[p] + now[j] > 0.0:  # or else a rate of 0 keeps it out of reach
             left = time_moving if leaving[j] > 0.0 else time
             worst = max(worst, more / max(chances[p] + more * now[j], _UNDERFLOW))
-            worst = max(worst, min(left / max(times[p] + left * now[j], _UNDERFLOW), 1e300) if left < np.inf else 1.0)
+            worst = max(
+                worst,
+                min(left / max(times[p] + left * now[j], _UNDERFLOW), 1e300)
+                if left < np.inf
+                else 1.0,
+            )
     return moving * worst
 
 
@@ -180,7 +189,9 @@ def during_repairs(
     """
     size, points = len(failures.in_repair), len(errors)
     if not chances.shape == times.shape == (points, len(pairs.state)) or len(rates) != points:
-        raise IndexError("the chances and times need a row for each point and a column for each pair")
+        raise IndexError(
+            "the chances and times need a row for each point and a column for each pair"
+        )
     room, leaving, jumps = np.empty((2, size)), np.empty(size), np.empty(rates.shape[1])
     fewest = pairs.depth + _SPARE_TERMS
     usual = np.empty((3, fewest))

@@ -146,7 +146,7 @@ def sharing_panels(plant: Plant) -> list[slice]:
     """Cut the points into groups, each of which can share the panels of an integral."""
     for (c, name), (shift, scale, member) in plant.durations.items():
         longest = getattr(plant.components[c], name).law.longest(member.astype(np.intp))
-        ends = np.where(longest < np.inf, shift + scale * np.nan_to_num(longest), 0.0)
+        ends = np.where(longest < np.inf, shift + scale * np.nan_to_num(longest, posinf=0.0), 0.0)
         if (shift != shift[0]).any() or (ends != ends[0]).any():
             firsts = range(0, plant.points, _POINTS_WITH_KINKS)
             return [slice(i, i + _POINTS_WITH_KINKS) for i in firsts]

@@ -142,8 +142,9 @@ def with_cold_spares(lives: Lives, needed: int, spares: int, times: Array) -> So
     lasting, ended, density = each[:, 0], each[:, 1], each[:, 2]
     # The chance of just j failures is a difference of neighbours, in whichever tail is smaller.
     late, early = np.diff(lasting.values, axis=0), -np.diff(ended.values, axis=0)
-    between = np.where(lasting.values[1:] < ended.values[:-1], late, early).clip(0)
-    errors = lasting.error[:-1] + lasting.error[1:]
+    is_late = lasting.values[1:] < ended.values[:-1]
+    between = np.where(is_late, late, early).clip(0)
+    errors = np.where(is_late, *(x.error[:-1] + x.error[1:] for x in (lasting, ended)))
     middle = Solution(between, absolute=errors, kind=each.kind)
     failures = concatenate([lasting[:1], middle, ended[-1:]])
     others = _over_places(failures, needed - 1)

@@ -102,7 +102,9 @@ class EmbeddedChain:
         self.order = read_only(np.argsort(in_repair, kind="stable")[np.sum(in_repair < 0) :])
         self.marked = np.flatnonzero(chain.lost | chain.ended)
         # A repair that leads back to the same queue only adds its time.
-        self.moving = np.flatnonzero((in_repair >= 0)[self.owner] & (self.following[state] != self.owner))
+        self.moving = np.flatnonzero(
+            (in_repair >= 0)[self.owner] & (self.following[state] != self.owner)
+        )
         self.first_failures = slice(self.failures.start[1])
         firsts = self.failures.target[self.first_failures]
         self.graph = Graph(
@@ -115,7 +117,9 @@ class EmbeddedChain:
     def by_state(self) -> sparse.csr_array:
         """The matrix that sums the pairs by their second states."""
         state, size = self.pairs.state, self.graph.size
-        return sparse.csr_array((np.ones(len(state)), (state, np.arange(len(state)))), (size, len(state)))
+        return sparse.csr_array(
+            (np.ones(len(state)), (state, np.arange(len(state)))), (size, len(state))
+        )
 
     def during_repairs(self, plant: Plant, rates: Array) -> Solution:
         """Give each pair's chance of ending a repair, and its mean time, as (2, pairs, points).

@@ -68,7 +68,9 @@ def _cycle(plant: Plant, chain: JointChain, rates: Array, tol: float) -> tuple[S
     return Solution(spent, error, 0.0, 2 * visits.rounding, kind, cause), visits.values
 
 
-def _in_batches(solve: Callable[[Plant, JointChain], ChainAnswer], plant: Plant, chain: JointChain) -> ChainAnswer:
+def _in_batches(
+    solve: Callable[[Plant, JointChain], ChainAnswer], plant: Plant, chain: JointChain
+) -> ChainAnswer:
     step = max(1, thresholds.PLANT_DOUBLES_AT_ONCE // (4 * len(embedded.embedded_in(chain).owner)))
     parts = [solve(plant.at(slice(i, i + step)), chain) for i in range(0, plant.points, step)]
     solution = concatenate([x.solution for x in parts], axis=1)
@@ -77,11 +79,17 @@ def _in_batches(solve: Callable[[Plant, JointChain], ChainAnswer], plant: Plant,
     return ChainAnswer(solution, np.concatenate([x.truncation for x in parts], axis=1))
 
 
-def _steady_state(tol: float, can_matter: Callable[[Plant], Array] | None, plant: Plant, chain: JointChain) -> ChainAnswer:
+def _steady_state(
+    tol: float, can_matter: Callable[[Plant], Array] | None, plant: Plant, chain: JointChain
+) -> ChainAnswer:
     rates = embedded.failure_rates(plant, chain)
     (cycle, visits), total = _cycle(plant, chain, rates, tol), solvers.long_run.total
     time, masks = cycle.values, chain.importance_masks() if can_matter else ()
-    rows = [total(time[chain.up]), total(time[chain.down]), total(time * chain.failure_rates(rates))]
+    rows = [
+        total(time[chain.up]),
+        total(time[chain.down]),
+        total(time * chain.failure_rates(rates)),
+    ]
     kept = rows[0] + rows[1]
     found = cycle.with_values(np.array([*rows, *(total(time[x]) for x in masks)]) / kept)
     if not chain.lost.any():
@@ -123,5 +131,8 @@ def _mean_time(tol: float, plant: Plant, chain: JointChain) -> ChainAnswer:
 
 def mean_time(plant: Plant, tol: float) -> Solution:
     """Find the mean time to the first failure, as one row."""
-    key, solve = embedded.key_with_one_crew(plant, True), partial(_in_batches, partial(_mean_time, tol))
+    key, solve = (
+        embedded.key_with_one_crew(plant, True),
+        partial(_in_batches, partial(_mean_time, tol)),
+    )
     return solve_queue(plant, key, solve, lambda time: tol * time, _COST_A_STATE)

@@ -45,7 +45,9 @@ def _from_both_sides(invert: Callable[[Array, float], Solution], times: Array) -
     """
     near = times[:, None, None] * (1 + _SPACING * np.outer([-1, 1], np.arange(1, _NEIGHBOURS + 1)))
     weights = _to_zero(_NEIGHBOURS)
-    found = invert(near.ravel(), 1 / abs(weights).sum()).mapped(lambda x: x.reshape(-1, *near.shape))
+    found = invert(near.ravel(), 1 / abs(weights).sum()).mapped(
+        lambda x: x.reshape(-1, *near.shape)
+    )
     sides, rougher = found.values @ weights, found.values @ _to_zero(_NEIGHBOURS - 1)
     doubt = (abs(sides - rougher) + found.error @ abs(weights)).mean(axis=-1)
     gap = abs(sides[..., 0] - sides[..., 1]) / 2
@@ -64,7 +66,11 @@ def _of_point(
     period = min((x for x in repairs if x * transforms.leaving.max() > _BUSY), default=np.inf)
 
     def accurate(share: float, values: Array, errors: Array) -> Array:
-        allowed = 0.2 * SMALL_VALUE_TOL * np.maximum(abs(values), SMALLEST_KEPT * rewards.max(axis=0)[:, None])
+        allowed = (
+            0.2
+            * SMALL_VALUE_TOL
+            * np.maximum(abs(values), SMALLEST_KEPT * rewards.max(axis=0)[:, None])
+        )
         allowed[:FAILURES] = np.minimum(allowed[:FAILURES], 0.3 * timeline.tol)
         # The chance of being up follows from the others, unless it is the small one.
         allowed[UP] = np.where(values[UP] < 0.5, 0.3 * timeline.tol, np.inf)
@@ -73,7 +79,9 @@ def _of_point(
 
     def invert(times: Array, share: float) -> Solution:
         judge, average = partial(accurate, share), timeline.integrate
-        return bromwich.invert(transforms.sample, fields, times, judge, period, average=average, most=int(most))
+        return bromwich.invert(
+            transforms.sample, fields, times, judge, period, average=average, most=int(most)
+        )
 
     found = invert(times, 1.0)
     if len(left := np.flatnonzero(~accurate(1.0, found.values, found.error))):
@@ -81,10 +89,14 @@ def _of_point(
         is_better = sided.error[DOWN] < found.error[DOWN, left]
         found[:, left[is_better]] = sided[:, is_better]
     cause = "" if accurate(3.0, found.values, found.error).all() else _CAUSE
-    found = found.with_values(found.values.clip(0)).widened(_TABLE_ERROR + transforms.error, cause=cause)
+    found = found.with_values(found.values.clip(0)).widened(
+        _TABLE_ERROR + transforms.error, cause=cause
+    )
     others = found[DOWN] + found[-1]
     is_likely = others.values < 0.5
-    found[UP, is_likely] = Solution(1 - others.values, absolute=others.error, kind=found.kind)[is_likely]
+    found[UP, is_likely] = Solution(1 - others.values, absolute=others.error, kind=found.kind)[
+        is_likely
+    ]
     return found * times if timeline.integrate else found
 
 
@@ -93,7 +105,11 @@ def solve(
 ) -> Solution:
     """Find the `rewards`, whose last is the chance of being lost, as (fields, points, times)."""
     parts: dict[int, Solution] = {}
-    start = rewards[:, 0, :, None] * np.ones(int(np.sum(timeline.times == 0))) * (not timeline.integrate)
+    start = (
+        rewards[:, 0, :, None]
+        * np.ones(int(np.sum(timeline.times == 0)))
+        * (not timeline.integrate)
+    )
 
     def solve_point(i: int) -> None:
         parts[i] = Solution(start[i])

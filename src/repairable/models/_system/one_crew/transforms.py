@@ -49,9 +49,19 @@ class _Repair:
     """One component's repair: its pairs' curves over its length, weighed in the two ways."""
 
     def __init__(
-        self, timing: Timing, jumps: sparse.csr_array, start: Array, speed: float, last: float, depth: int
+        self,
+        timing: Timing,
+        jumps: sparse.csr_array,
+        start: Array,
+        speed: float,
+        last: float,
+        depth: int,
     ) -> None:
-        (tables, (member,)), shift, scale = timing.densities(_FINENESS), timing.shift[0], timing.scale[0]
+        (tables, (member,)), shift, scale = (
+            timing.densities(_FINENESS),
+            timing.shift[0],
+            timing.scale[0],
+        )
         own = shift + scale * table_of(tables.density, member).edges if scale else np.array([shift])
         end = min(own[-1], _LONGEST_OVER_LAST * last)
         terms = int(speed * end + 10 * math.sqrt(speed * end) + depth + 25)
@@ -102,8 +112,13 @@ class Transforms:
         self, point: Plant, queue: EmbeddedChain, rates: Array, rewards: Array, last: float
     ) -> None:
         self.queue, size, failures = queue, queue.graph.size, queue.failures
-        self.rewards, self.firsts = rewards[queue.pairs.state], rates[failures.rate[queue.first_failures]]
-        moves = sparse.csr_array((rates[failures.rate], failures.target.copy(), failures.start.copy()), (size, size))
+        self.rewards, self.firsts = (
+            rewards[queue.pairs.state],
+            rates[failures.rate[queue.first_failures]],
+        )
+        moves = sparse.csr_array(
+            (rates[failures.rate], failures.target.copy(), failures.start.copy()), (size, size)
+        )
         self.leaving = moves.sum(axis=1)
         speed = float(self.leaving.max()) or 1.0
         jumps = _on_pairs(queue, moves / speed + sparse.diags_array(1 - self.leaving / speed))
@@ -111,15 +126,23 @@ class Transforms:
         self.repairs = []
         for c in np.unique(in_repair[in_repair >= 0]):
             own, timing = np.flatnonzero(in_repair == c), timing_of(point, c, "_repair")
-            repair = _Repair(timing, jumps[own][:, own], 1.0 * is_first[own], speed, last, queue.pairs.depth)
+            repair = _Repair(
+                timing, jumps[own][:, own], 1.0 * is_first[own], speed, last, queue.pairs.depth
+            )
             self.repairs.append((own, repair))
         self.waiting = np.flatnonzero(in_repair < 0)
         # The edges back from the marked states carry nothing, but keep the chain one class.
         self.reached = queue.graph.reached_from(np.arange(size) == 0)
         edges = queue.graph.within(self.reached)
-        ordering = queue.graph.remember("ordering", lambda: order_states(self.reached.sum(), *edges[:2]))
-        self.elimination = queue.graph.remember("elimination", lambda: factorise_symbolically(ordering, *edges))
-        self.work = 4.0 * ordering.operations + sum(x.work for _, x in self.repairs) + 200 * len(in_repair)
+        ordering = queue.graph.remember(
+            "ordering", lambda: order_states(self.reached.sum(), *edges[:2])
+        )
+        self.elimination = queue.graph.remember(
+            "elimination", lambda: factorise_symbolically(ordering, *edges)
+        )
+        self.work = (
+            4.0 * ordering.operations + sum(x.work for _, x in self.repairs) + 200 * len(in_repair)
+        )
         self.error = sum(x.error for _, x in self.repairs)
         self._known: dict[tuple[float, float, int], Array] = {}
 
@@ -143,7 +166,9 @@ class Transforms:
         lost[lost == 0] = 1e-150  # a repair that takes no time
         edges = np.zeros((queue.graph.count, len(s)), complex)
         edges[: len(queue.moving)] = chances[queue.moving]
-        edges[len(queue.moving) : len(queue.moving) + len(self.firsts)] = self.firsts[:, None] * times[0]
+        edges[len(queue.moving) : len(queue.moving) + len(self.firsts)] = (
+            self.firsts[:, None] * times[0]
+        )
         edges /= lost[queue.graph.source]
         structure, _, position = self.elimination
         out = np.empty((len(position), 2, len(s)))

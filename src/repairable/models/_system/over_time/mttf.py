@@ -27,6 +27,8 @@ from repairable.models._system.independent.curves import PlantCurves
 from repairable.models._system.independent.quadrature import fastest_rate, integrals, panel_edges
 from repairable.models._system.measures import DOWN, MEASURES, UP
 from repairable.models._system.method import Method, Question, largest_by_point
+from repairable.models._system.one_crew import embedded
+from repairable.models._system.one_crew import long_run as one_crew
 from repairable.models._system.over_time import never_repaired
 from repairable.models._system.over_time.series_parts import (
     in_series,
@@ -35,8 +37,6 @@ from repairable.models._system.over_time.series_parts import (
     survival,
 )
 from repairable.models._system.over_time.tails import ProbedTail
-from repairable.models._system.one_crew import embedded
-from repairable.models._system.one_crew import long_run as one_crew
 from repairable.models._system.plant import Plant
 from repairable.models._system.timing import timing_of
 from repairable_kernels.models.system.states import RETURN

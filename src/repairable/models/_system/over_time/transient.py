@@ -13,7 +13,12 @@ from repairable._core.tolerance import SMALL_VALUE_TOL, SMALLEST, SMALLEST_KEPT,
 from repairable.models import _system
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.proof_tests import periodic_solvers, schedules_of
-from repairable.models._system.chains.truncation import ChainAnswer, solve_queue, solve_truncated, solve_whole
+from repairable.models._system.chains.truncation import (
+    ChainAnswer,
+    solve_queue,
+    solve_truncated,
+    solve_whole,
+)
 from repairable.models._system.independent import curves
 from repairable.models._system.independent.curves import PlantCurves
 from repairable.models._system.independent.general_durations import Demand
