@@ -1,7 +1,7 @@
 """Densities as piecewise Chebyshev series that keep their relative accuracy in both tails.
 
-The survival tables of `tabulate` have a small absolute error. A rare early failure, or a repair that
-outlasts many others, needs a small relative one, down to a floor that the question decides.
+The survival tables of `tabulate` have a small absolute error. A rare early failure, or a repair
+that outlasts many others, needs a small relative one, down to a floor that the question decides.
 """
 
 from collections.abc import Callable, Hashable
@@ -57,7 +57,7 @@ class Fineness(NamedTuple):
 
 
 def floor_below(chance: float) -> float:
-    """Choose a floor that keeps a chance's digits. It is rounded down, so that tables are reused."""
+    """Choose a floor that keeps a chance's digits, rounded down so that tables are reused."""
     level = min(max(chance / SMALL, LOWEST_FLOOR), 1.0) if chance == chance else 1.0
     return 100.0 ** np.floor(np.log10(level) / 2)
 

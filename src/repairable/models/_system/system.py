@@ -311,7 +311,7 @@ class System(Model):
         Raises
         ------
         ValueError
-            If a repair rate is 0, if more than a duration's mean matters, or with tests past 500
+            If a repair rate is 0, if the long run has no exact method, or with tests past 500
             states.
         """
         index, parts = (

@@ -11,7 +11,7 @@ from repairable._chain.periodic.chain import PeriodicChain
 from repairable._core.grid import Shape
 from repairable.models._markov import as_chain
 from repairable.models._system.chains.exponential import exponential_chain, key_of
-from repairable.models._system.chains.phase_type import PhaseTypeChain
+from repairable.models._system.chains.phase_type import PhaseTypeChain, sharing_phases
 from repairable.models._system.plant import Plant
 
 
@@ -33,8 +33,8 @@ class _Test(dict[Hashable, dict[Hashable, float]]):
 
 def chain(plant: Plant, shape: Shape) -> Chain | PeriodicChain:
     """Generate the whole chain, with a periodic action for each tested component."""
-    if plant.durations and shape:
-        raise ValueError("chain() of phase-type durations is for one point at a time")
+    if plant.durations and len(sharing_phases(plant)) > 1:
+        raise ValueError("chain() needs durations that start in the same phases at all points")
     # A user's own reward may count the time in an instant repair, so here it is far shorter still.
     plant = dataclasses.replace(plant, instant_speed=2.0**200)
     joint = PhaseTypeChain(plant, False) if plant.durations else exponential_chain(key_of(plant))

@@ -1,21 +1,22 @@
-"""The joint chain of a plant with phase-type durations, at one point, explored as a Python rule.
+"""The joint chain of a plant with phase-type durations, explored in Python once for many points.
 
 A state has three parts: for each component, the phases of life of its working units, in the order
 in which they began to work; each component's number of hidden failures; and the queue of repairs,
-as (component, phase of repair).
+as (component, phase of repair). Each rate is a product of a few of the plant's numbers.
 """
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from repairable._chain.sources.rule import Rule
-from repairable._core.grid import ONLY_POINT, Array
-from repairable._core.limits import NoExactMethod
+from repairable._chain.graph import Graph
+from repairable._core.grid import Array, members
+from repairable._core.limits import NoExactMethod, TooLarge, limit
+from repairable._core.threads import checkpoint
 from repairable._durations.phase_type import exit_rates
 from repairable.models._system.chains.joint_chain import JointChain, StateLabels
 from repairable.models._system.plant import Plant
@@ -23,30 +24,102 @@ from repairable.models._system.plant import Plant
 State = tuple[tuple[tuple[int, ...], ...], tuple[int, ...], tuple[tuple[int, int], ...]]
 # The state before the first phases are drawn. It is left this many times faster than any other.
 _NEW, _NEW_SPEED = "new", 1e20
+_STATES_BETWEEN_CHECKS = 1000
+
+
+class _Product(tuple[int, ...]):
+    """A product of a chain's factors, as their numbers. The number -1 stands for a factor of 0."""
+
+    __slots__ = ()
+
+    def __mul__(self, other: Any) -> "_Product":
+        return _Product((*self, *other))
+
+    def __bool__(self) -> bool:
+        return -1 not in self
+
+
+_ONE = _Product()
+
+
+class _Factors:
+    """The numbers of which a chain's rates are products, each with a value at every point."""
+
+    def __init__(self, points: int) -> None:
+        self.rows = [np.ones(points)]
+
+    def __call__(self, values: Array) -> _Product:
+        self.rows.append(np.broadcast_to(values, self.rows[0].shape))
+        return _Product((len(self.rows) - 1 if values.any() else -1,))
+
+
+def _phases_of(plant: Plant, c: int, name: str, rate: Array) -> tuple[Array, Array]:
+    """Give the initial distribution and the generator of a "_life" or a "_repair", by point."""
+    if (c, name) not in plant.durations or (name == "_repair" and plant.instant[c]):
+        return np.ones((1, 1)), -rate[:, None, None]
+    duration = getattr(plant.components[c], name)
+    if (phases := duration.phases(*plant.durations[c, name])) is None:
+        raise NoExactMethod(
+            f"component {plant.components[c].name!r}: its {duration.name} is not exponential, "
+            "Erlang or a PhaseType, and no other exact method fits this plant and question; "
+            "method='sampling' takes any durations"
+        )
+    return phases
 
 
 class _Phases:
     """A life or a repair time as lists of its `starts`, `steps` between phases and `exits`."""
 
-    def __init__(self, plant: Plant, c: int, attribute: str, rate: float) -> None:
-        initial, generator = np.ones((1, 1)), np.full((1, 1, 1), -rate)
-        if (c, attribute) in plant.durations and not (attribute == "_repair" and plant.instant[c]):
-            duration = getattr(plant.components[c], attribute)
-            if (phases := duration.phases(*plant.durations[c, attribute])) is None:
-                raise NoExactMethod(
-                    f"component {plant.components[c].name!r}: its {duration.name} is not "
-                    "exponential, Erlang or a PhaseType, and this answer depends on more than "
-                    "its mean; method='sampling' takes any durations"
-                )
-            initial, generator = phases
-        self.starts = [(i, p) for i, p in enumerate(initial[0].tolist()) if p > 0]
-        self.steps = [[(j, x) for j, x in enumerate(row) if x > 0] for row in generator[0].tolist()]
-        self.exits, self.fastest = exit_rates(generator[0]).tolist(), float(abs(generator).max())
+    def __init__(self, initial: Array, generator: Array, factors: _Factors) -> None:
+        size = range(generator.shape[-1])
+        self.starts = [(i, p) for i in size if (p := factors(initial[:, i]))]
+        self.steps = [
+            [(j, x) for j in size if j != i and (x := factors(generator[:, i, j]))] for i in size
+        ]
+        self.exits, self.fastest = (
+            list(map(factors, exit_rates(generator).T)),
+            abs(generator).max(axis=(1, 2)),
+        )
 
-    def draws(self, count: int) -> Iterator[tuple[tuple[int, ...], float]]:
+    def draws(self, count: int) -> Iterator[tuple[tuple[int, ...], _Product]]:
         """List the first phases that `count` units can draw, with their chances."""
         for drawn in itertools.product(self.starts, repeat=count):
-            yield tuple(i for i, _ in drawn), math.prod(p for _, p in drawn)
+            yield tuple(i for i, _ in drawn), math.prod((p for _, p in drawn), start=_ONE)
+
+
+class _Terms:
+    """A plant's numbers as factors. Their order depends only on the numbers of phases."""
+
+    def __init__(self, plant: Plant) -> None:
+        x, each = plant.numbers, range(len(plant.counts))
+        self.factors = factors = _Factors(plant.points)
+        alone = x.failure_rate * (1 - x.common_cause)
+        self.lives = [_Phases(*_phases_of(plant, c, "_life", alone[c]), factors) for c in each]
+        self.repairs = [
+            _Phases(*_phases_of(plant, c, "_repair", plant.repair_rates[c]), factors) for c in each
+        ]
+        self.standby = list(map(factors, x.standby))
+        self.shock = list(
+            map(factors, np.where(x.common_cause > 0, x.failure_rate, 0.0) * x.common_cause)
+        )
+        self.hidden = list(map(factors, x.hidden_failure_rate * (1 - x.hidden_common_cause)))
+        self.hidden_shock = list(map(factors, x.hidden_failure_rate * x.hidden_common_cause))
+        self.new = factors(
+            _NEW_SPEED * np.max([y.fastest for y in self.lives + self.repairs], axis=0)
+        )
+
+
+def sharing_phases(plant: Plant) -> Sequence[Array]:
+    """Group the points that can share a chain: their durations start in the same phases.
+
+    A test's chances are part of the chain, so the repairs that it starts must start alike.
+    """
+    keys = [np.zeros((plant.points, 1))]
+    for c, name in plant.durations:
+        initial, _ = _phases_of(plant, c, name, keys[0][:, 0])
+        key = initial if name == "_repair" and c in plant.tested else initial > 0
+        keys.append(np.broadcast_to(key, (plant.points, key.shape[1])))
+    return members(np.unique(np.concatenate(keys, axis=1), axis=0, return_inverse=True)[1].ravel())
 
 
 def fastest_phase(plant: Plant) -> Array:
@@ -86,37 +159,59 @@ def _with(items: tuple[Any, ...], i: int, *new: Any) -> tuple[Any, ...]:
 
 
 class PhaseTypeChain(JointChain):
+    """The chain at some points that are `sharing_phases`."""
+
     def __init__(self, plant: Plant, ends_when_down: bool) -> None:
         self.plant, self.structure, self.ends_when_down = plant, plant.structure, ends_when_down
-        numbers = plant.numbers._replace(repair_rate=plant.repair_rates)
-        self.x = x = type(numbers)(*(values[:, 0].tolist() for values in numbers))
-        self.lives = [
-            _Phases(plant, c, "_life", rate * (1 - x.common_cause[c]))
-            for c, rate in enumerate(x.failure_rate)
-        ]
-        self.repairs = [_Phases(plant, c, "_repair", rate) for c, rate in enumerate(x.repair_rate)]
+        self.terms = terms = _Terms(plant)
+        self.lives, self.repairs = terms.lives, terms.repairs
         self.needed, self._is_up = plant.needed.tolist(), dict[tuple[bool, ...], bool]()
+        self._are_hot = (plant.numbers.standby == 1).all(axis=1).tolist()
         first = list(self._first_states()) if all(len(x.starts) == 1 for x in self.lives) else []
-        rule = object.__new__(Rule)
-        rule._also = lambda state: [y for c in plant.tested for y, _ in self._tested(state, c)]
-        Rule.__init__(rule, first[0][0] if first else _NEW, self._moves)
-        self._states: list[Any] = rule.states
-        self.graph, self._rates = rule.graph, rule.rates(ONLY_POINT)
+        self._states: list[Any] = [first[0][0] if first else _NEW]
+        self._numbers = {self._states[0]: 0}
+        self.graph, self.tests = self._explore()
         self.works = list(np.array([self._working(state) for state in self._states]).T)
-        self.lost = self.ended = np.zeros(rule.size, bool)
+        self.lost = self.ended = np.zeros(self.graph.size, bool)
         self.vanishing = np.array(list(map(self._is_vanishing, self._states)))
         if ends_when_down:
             self.vanishing &= self.up
-        self.tests = []
-        for c in plant.tested:
-            moves = (
-                (i, *x) for i, state in enumerate(self._states) for x in self._tested(state, c)
-            )
-            chances, *places = zip(*((p, i, rule.index(after)) for i, after, p in moves))
-            self.tests.append(sparse.csr_array((chances, tuple(places)), shape=(rule.size,) * 2))
+
+    def _number(self, state: State) -> int:
+        if (number := self._numbers.setdefault(state, len(self._states))) == len(self._states):
+            if number >= limit("rule_states"):
+                raise TooLarge(
+                    f"its chain of phases has more than {number:,} states; "
+                    "rp.set_limits(rule_states=...) allows more"
+                )
+            self._states.append(state)
+        return number
+
+    def _explore(self) -> tuple[Graph, list[sparse.csr_array]]:
+        """Search breadth first, and note the distinct products that the rates are."""
+        edges, products = list[tuple[int, int, int]](), dict[_Product, int]()
+        tests: dict[int, list[tuple[float, int, int]]] = {c: [] for c in self.plant.tested}
+        first_point = [row[0] for row in self.terms.factors.rows]
+        for i, state in enumerate(self._states):  # the list grows meanwhile
+            if not i % _STATES_BETWEEN_CHECKS:
+                checkpoint()
+            for following, rate in self._moves(state):
+                if rate and (j := self._number(following)) != i:
+                    edges.append((i, j, products.setdefault(rate, len(products))))
+            for c, moves in tests.items():
+                for after, chance in self._tested(state, c):
+                    moves.append(
+                        (math.prod(first_point[k] for k in chance), i, self._number(after))
+                    )
+        padded = itertools.zip_longest(*products, [0], fillvalue=0)
+        self._products, size = np.array(list(padded), np.intp)[:, :-1], len(self._states)
+        columns = (list(zip(*moves)) for moves in tests.values())
+        matrices = [sparse.csr_array((p, tuple(ends)), (size, size), float) for p, *ends in columns]
+        return Graph(size, *np.array(edges, np.int64).reshape(-1, 3).T.copy()), matrices
 
     def rates(self, plant: Plant) -> Array:
-        return self._rates
+        rows = np.array((self.terms if plant is self.plant else _Terms(plant)).factors.rows)
+        return math.prod((rows[x] for x in self._products), start=np.ones(1))
 
     def labels(self, plant: Plant) -> StateLabels:
         names, nothing = [x.name for x in plant.components], ((), (0,) * len(plant.counts), ())
@@ -138,25 +233,25 @@ class PhaseTypeChain(JointChain):
         """Sort whatever has an order that means nothing, so that equal states are one."""
         plant, crews = self.plant, self.plant.crews
         cuts = (
-            len(x) if speed == 1 else k for x, speed, k in zip(working, self.x.standby, self.needed)
+            len(x) if is_hot else k for x, is_hot, k in zip(working, self._are_hot, self.needed)
         )
         working = tuple((*sorted(x[:cut]), *x[cut:]) for x, cut in zip(working, cuts))
         if plant.by_priority and crews < plant.units:
             return working, hidden, tuple(sorted(queue, key=lambda job: job[0]))
         return working, hidden, (*sorted(queue[:crews]), *queue[crews:])
 
-    def _first_states(self) -> Iterator[tuple[State, float]]:
+    def _first_states(self) -> Iterator[tuple[State, _Product]]:
         for drawn in itertools.product(
             *(list(law.draws(n)) for law, n in zip(self.lives, self.plant.counts))
         ):
             yield (
                 self._canonical([x for x, _ in drawn], (0,) * len(drawn), ()),
-                math.prod(p for _, p in drawn),
+                math.prod((p for _, p in drawn), start=_ONE),
             )
 
     def _queued(
-        self, working: Any, hidden: Any, queue: Any, c: int, units: int, rate: float
-    ) -> Iterator[tuple[State, float]]:
+        self, working: Any, hidden: Any, queue: Any, c: int, units: int, rate: _Product
+    ) -> Iterator[tuple[State, _Product]]:
         """List the ways in which `units` of component `c` join the queue, with their rates."""
         for phases, chance in self.repairs[c].draws(units):
             yield (
@@ -164,18 +259,17 @@ class PhaseTypeChain(JointChain):
                 rate * chance,
             )
 
-    def _tested(self, state: Any, c: int) -> Iterator[tuple[Any, float]]:
+    def _tested(self, state: Any, c: int) -> Iterator[tuple[Any, _Product]]:
         """List the states to which a test of component `c` can lead, with their chances."""
         if state == _NEW:
-            return iter([(state, 1.0)])
+            return iter([(state, _ONE)])
         working, hidden, queue = state
-        return self._queued(working, _with(hidden, c, 0), queue, int(c), hidden[c], 1.0)
+        return self._queued(working, _with(hidden, c, 0), queue, int(c), hidden[c], _ONE)
 
-    def _moves(self, state: Any) -> Iterator[tuple[State, float]]:
-        """List a state's transitions. This is the chain's rule."""
+    def _moves(self, state: Any) -> Iterator[tuple[State, _Product]]:
+        """List a state's transitions."""
         if state == _NEW:
-            instant = _NEW_SPEED * max(x.fastest for x in self.lives + self.repairs)
-            yield from ((first, instant * chance) for first, chance in self._first_states())
+            yield from ((first, self.terms.new * chance) for first, chance in self._first_states())
             return
         working, hidden, queue = state
         if (key := self._working(state)) not in self._is_up:
@@ -197,20 +291,18 @@ class PhaseTypeChain(JointChain):
             for c in range(len(working)):
                 yield from self._failures(state, c)
 
-    def _failures(self, state: State, c: int) -> Iterator[tuple[State, float]]:
+    def _failures(self, state: State, c: int) -> Iterator[tuple[State, _Product]]:
         """List the transitions by which the units of component `c` age or fail."""
-        (working, hidden, queue), x, life = state, self.x, self.lives[c]
-        units, unseen, hidden_beta = working[c], x.hidden_failure_rate[c], x.hidden_common_cause[c]
+        (working, hidden, queue), terms, life = state, self.terms, self.lives[c]
         # Each loss is the units that it leaves, and its rates as a seen and as a hidden failure.
-        shock = (), x.failure_rate[c] * x.common_cause[c], unseen * hidden_beta
-        losses: list[tuple[tuple[int, ...], float, float]] = [shock] if units else []
+        units, shock = working[c], ((), terms.shock[c], terms.hidden_shock[c])
+        losses: list[tuple[tuple[int, ...], _Product, _Product]] = [shock] if units else []
         for i, phase in enumerate(units):
-            speed = 1.0 if i < self.needed[c] else x.standby[c]
+            speed = _ONE if i < self.needed[c] else terms.standby[c]
             for following, rate in life.steps[phase]:
                 aged = _with(working, c, _with(units, i, following))
                 yield self._canonical(aged, hidden, queue), speed * rate
-            hidden_rate = speed * unseen * (1 - hidden_beta)
-            losses.append((_with(units, i), speed * life.exits[phase], hidden_rate))
+            losses.append((_with(units, i), speed * life.exits[phase], speed * terms.hidden[c]))
         for left, seen_rate, hidden_rate in losses:
             after, count = _with(working, c, left), len(units) - len(left)
             yield self._canonical(after, _with(hidden, c, hidden[c] + count), queue), hidden_rate

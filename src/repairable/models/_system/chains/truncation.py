@@ -15,7 +15,7 @@ import numpy as np
 from repairable._core import thresholds
 from repairable._core.grid import Array
 from repairable._core.limits import TooLarge, limit
-from repairable._core.solution import Error, Solution, concatenate
+from repairable._core.solution import Error, Solution, concatenate, gather
 from repairable.models._system.chains.exponential import (
     ChainKey,
     exponential_chain,
@@ -24,7 +24,11 @@ from repairable.models._system.chains.exponential import (
 )
 from repairable.models._system.chains.forecast import Forecast
 from repairable.models._system.chains.joint_chain import JointChain
-from repairable.models._system.chains.phase_type import PhaseTypeChain, phases_factor
+from repairable.models._system.chains.phase_type import (
+    PhaseTypeChain,
+    phases_factor,
+    sharing_phases,
+)
 from repairable.models._system.plant import Plant
 
 # A truncated chain stops growing here, where a solve takes about a minute and 8 GiB.
@@ -105,15 +109,18 @@ def _require_worth_solving(plant: Plant) -> None:
 
 
 def solve_whole(plant: Plant, solve: ChainSolver, ends_when_down: bool = False) -> Solution:
-    """Solve the chain with all its states. With phase-type durations, each point has its own."""
+    """Solve the chain with all its states."""
     if plant.states_worth_solving < np.inf:
         _require_worth_solving(plant)
     if not plant.durations:
         chain = exponential_chain(key_of(plant, ends_when_down))
         return _solve_in_batches(solve, plant, chain).with_whole_error()
-    points = (plant.at([i]) for i in range(plant.points))
-    answers = (solve(point, PhaseTypeChain(point, ends_when_down)) for point in points)
-    return concatenate([x.with_whole_error() for x in answers], axis=1)
+    groups = ((points, plant.at(points)) for points in sharing_phases(plant))
+    answers = (
+        (points, _solve_in_batches(solve, x, PhaseTypeChain(x, ends_when_down)))
+        for points, x in groups
+    )
+    return gather(((points, x.with_whole_error()) for points, x in answers), axis=1)
 
 
 def _why_cut_off(most_failed: int, needed: float, room: float) -> str:

@@ -25,8 +25,9 @@ class Demand(NamedTuple):
     floor: float = 1.0  # below 1, small values keep their digits between peaks too
 
 
-def _units_age_alike(one: Plant) -> bool:
-    return bool(one.counts[0] == one.needed[0] or (one.numbers.standby == 1).all())
+def units_age_alike(plant: Plant, c: int = 0) -> bool:
+    """Say whether component `c` has hot spares or none."""
+    return bool(plant.counts[c] == plant.needed[c] or (plant.numbers.standby[c] == 1).all())
 
 
 def applies_to(one: Plant) -> bool:
@@ -37,13 +38,13 @@ def applies_to(one: Plant) -> bool:
     if is_phase_type(one) and whole_size(one) * phases_factor(one) <= most:
         return False
     if one.is_never_repaired:
-        return _units_age_alike(one) or not (x.standby.any() or len(one.tested))
+        return units_age_alike(one) or not (x.standby.any() or len(one.tested))
     has_shocks = one.counts[0] > 1 and x.common_cause.any()
-    return _units_age_alike(one) and not has_shocks and not len(one.tested)
+    return units_age_alike(one) and not has_shocks and not len(one.tested)
 
 
 @np.errstate(all="ignore")
-def _of_like_units(unit: Solution, count: int, needed: int) -> Solution:
+def of_like_units(unit: Solution, count: int, needed: int) -> Solution:
     """Combine the measures of `count` independent units, by the binomial distribution."""
     if count == 1:
         return unit
@@ -84,7 +85,7 @@ class GeneralComponent:
 
     def __init__(self, one: Plant, demand: Demand) -> None:
         self.one, self.count, self.needed = one, int(one.counts[0]), int(one.needed[0])
-        self.has_cold_spares, life = not _units_age_alike(one), timing_of(one, 0, "_life")
+        self.has_cold_spares, life = not units_age_alike(one), timing_of(one, 0, "_life")
         self.unit: Lives | AlternatingUnit
         if one.is_never_repaired:
             spares = (self.count - self.needed) * self.has_cold_spares
@@ -100,16 +101,16 @@ class GeneralComponent:
     def at(self, times: Array) -> Solution:
         """Give the measures, as (measures, points, times)."""
         if isinstance(self.unit, AlternatingUnit):
-            return _of_like_units(self.unit.at(times), self.count, self.needed)
+            return of_like_units(self.unit.at(times), self.count, self.needed)
         if self.has_cold_spares:
             return with_cold_spares(self.unit, self.needed, self.count - self.needed, times)
         if not len(self.one.tested):
-            return _of_like_units(self.unit.at(1, times), self.count, self.needed)
-        # No test helps a unit that is never repaired, so hidden failures only compete with its life.
+            return of_like_units(self.unit.at(1, times), self.count, self.needed)
+        # No test helps a unit that is never repaired, so hidden failures just compete with wear.
         rate, beta = (
             self.one.numbers.hidden_failure_rate[0],
             self.one.numbers.hidden_common_cause[0],
         )
         unit = _in_series(self.unit.at(1, times), _exponential(rate * (1 - beta), times))
-        group = _of_like_units(unit, self.count, self.needed)
+        group = of_like_units(unit, self.count, self.needed)
         return _in_series(group, _exponential(rate * beta, times))

@@ -22,7 +22,7 @@ def _fails_one_at_a_time(plant: Plant) -> bool:
 
 
 def _without_last_lives(plant: Plant) -> Plant:
-    """Give an exponential life to independent units that are never repaired: in the end all fail."""
+    """Give an exponential life to units that are never repaired, since in the end all fail."""
     if not (plant.are_independent or (plant.is_never_repaired and plant.fail_while_down)):
         return plant
     durations, rates = dict(plant.durations), plant.numbers.failure_rate.copy()
@@ -57,6 +57,10 @@ def with_means_only(plant: Plant) -> Plant:
         if not np.asarray(is_plain)[c] or (name == "_life" and not units_age_alike[c])
     }
     durations = {key: x for key, x in plant.durations.items() if key[0] in sensitive}
+    # A repair that takes no time is an exponential one of infinite rate.
+    durations = {
+        (c, x): y for (c, x), y in durations.items() if x == "_life" or not plant.instant[c]
+    }
     return dataclasses.replace(plant, durations=durations)
 
 

@@ -17,18 +17,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from repairable._chain.periodic.schedule import Schedule
 from repairable._core import thresholds
 from repairable._core.grid import Array
 from repairable._core.limits import TooLarge
 from repairable._core.solution import ErrorKind, Solution, concatenate, gather, stack
 from repairable._core.threads import checkpoint
-from repairable.models._system.independent import intervals
+from repairable.models._system.independent import fixed_repairs, intervals
 from repairable.models._system.independent.components import combine
 from repairable.models._system.independent.intervals import Rule, rule_on_cells, rule_on_panels
 from repairable.models._system.independent.quadrature import fastest_rate, panel_edges
 from repairable.models._system.independent.skeleton import skeleton
-from repairable.models._system.long_run.settled_curves import Cells, SettledCurves
+from repairable.models._system.long_run.settled_curves import Cells, SettledCurves, turning_points
 from repairable.models._system.measures import DOWN, MEASURES, UP
 from repairable.models._system.plant import Plant
 from repairable.models._system.structure_function.gates import (
@@ -130,7 +129,7 @@ class _Average:
 
     def _outer_rule(self) -> tuple[Array, dict[float, tuple[int, Array]]]:
         """Give the outer weights, and each tied interval's cells and its family's times."""
-        rules, offsets = [], self.plant.numbers.test_offset[:, 0]
+        rules = []
         interval, distinct, families = (
             self.interval,
             np.unique(self.interval).tolist(),
@@ -140,8 +139,7 @@ class _Average:
             shared = np.full(len(interval), np.inf)
             for member, cells in zip(family.members, family.cells):
                 shared[interval == distinct[member]] = distinct[member] / cells
-            tied = shared < np.inf
-            schedule = Schedule(shared[tied], offsets[tied] % shared[tied])
+            schedule = turning_points(self.plant, shared)
             period = distinct[family.members[0]] / family.cells[0] * family.turns[0]
             rules.append(rule_on_panels(panel_edges(self.plant, schedule, 0.0, period), self.order))
         sizes = [len(x.nodes) for x in rules]
@@ -167,20 +165,22 @@ class _Average:
         curves, interval = self.settled[key], float(self.interval[key[0]])
         group = curves.plant
         shared_phases, phase_at = np.zeros(1), np.zeros(len(times), int)
-        rule, offsets = Rule(np.zeros(1), np.ones(1)), group.numbers.test_offset[:, 0] % interval
+        rule, periods = Rule(np.zeros(1), np.ones(1)), np.full(len(chosen), interval)
+        is_one_chain = len(chosen) == 1 and not fixed_repairs.applies_to(group, 0)
         if cells:
             shared = interval / cells
             keys = np.round(times % shared / (shared * _SAME_PHASE))
             _, first, phase_at = np.unique(keys, return_index=True, return_inverse=True)
             shared_phases, smooth_over = times[first] % shared, 1 / (fastest_rate(group) * shared)
-            tests = offsets / shared if len(chosen) > 1 else np.zeros(1)
+            tests = np.zeros(1) if is_one_chain else turning_points(group, periods).offsets / shared
             rule = rule_on_cells(cells, tests, smooth_over, self.order)
             rule = Rule(rule.nodes * shared, rule.weights)
-            if len(chosen) == 1:
+            if is_one_chain:
                 mean = curves.at(shared_phases, Cells(shared, rule)).mapped(lambda x: x[..., None])
                 return _Group(chosen, mean, np.ones(mean.values.shape[2:]), phase_at)
         elif interval < np.inf:
-            schedule, start = Schedule(np.full(len(chosen), interval), offsets), offsets.min()
+            schedule = turning_points(group, periods)
+            start = schedule.offsets.min()
             rule = rule_on_panels(panel_edges(group, schedule, start, start + interval), self.order)
         phases, places = np.unique(shared_phases[:, None] + rule.nodes, return_inverse=True)
         found = curves.at(phases)[..., places.reshape(len(shared_phases), -1)]
@@ -295,12 +295,13 @@ def _families(plant: Plant, interval: Array) -> tuple[list[intervals.Family], fl
     for x in np.unique(interval[interval < np.inf]).tolist():
         chosen = np.flatnonzero(interval == x).tolist()
         group = plant.part(chosen, _all_of(len(chosen)))
-        fastest = np.inf if group.instant.any() else fastest_rate(group)
+        jumps = group.instant.any() or any(fixed_repairs.applies_to(plant, c) for c in chosen)
+        fastest = np.inf if jumps else fastest_rate(group)
         curves.append(intervals.Curve(x, 1.0 + group.units, fastest))
     return intervals.families(curves)
 
 
-def _intervals_of(plant: Plant) -> Array:
+def intervals_of(plant: Plant) -> Array:
     interval = np.full(len(plant.counts), np.inf)
     interval[plant.tested] = plant.numbers.test_interval[plant.tested, 0]
     return interval
@@ -308,7 +309,7 @@ def _intervals_of(plant: Plant) -> Array:
 
 def work(plant: Plant) -> float:
     """Estimate the work of the average, as the outer rule's tests times the nodes at each time."""
-    interval = _intervals_of(plant)
+    interval = intervals_of(plant)
     sizes, total = np.unique(interval, return_counts=True)[1], 1.0
     families, ignored = _families(plant, interval)
     for members, cells, turns in families:
@@ -318,7 +319,7 @@ def work(plant: Plant) -> float:
 
 
 def _to_the_goal(plant: Plant, importance: bool) -> Solution:
-    interval = _intervals_of(plant)
+    interval = intervals_of(plant)
     families, ignored = _families(plant, interval)
     of_order = partial(_Average, plant, interval, families, {}, importance)
     before = of_order(_ORDERS[0]).solve()

@@ -8,6 +8,7 @@ import numpy as np
 
 from repairable._chain import periodic, solvers
 from repairable._chain.periodic.base_solver import PeriodicSolver
+from repairable._chain.periodic.schedule import Schedule
 from repairable._core import thresholds
 from repairable._core.blas import one_blas_thread
 from repairable._core.grid import Array
@@ -15,6 +16,7 @@ from repairable._core.solution import Solution, concatenate, gather
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.proof_tests import periodic_solvers
 from repairable.models._system.chains.truncation import ChainAnswer, solve_whole
+from repairable.models._system.independent import fixed_repairs
 from repairable.models._system.independent.intervals import Rule
 from repairable.models._system.long_run.of_joint_chain import solve_chain
 from repairable.models._system.measures import MEASURES
@@ -77,6 +79,9 @@ def _by_schedule(
 
 def _curves_of(one: Plant) -> list[_Curve]:
     """Solve a plant of one component, giving a curve for each batch of its points in turn."""
+    if fixed_repairs.applies_to(one, 0):
+        units = fixed_repairs.SettledUnits(one, 0)
+        return [lambda times, _: units.at(times)]
     curves: list[_Curve] = []
 
     def prepare(batch: Plant, chain: JointChain) -> ChainAnswer:
@@ -93,6 +98,18 @@ def _curves_of(one: Plant) -> list[_Curve]:
 
     solve_whole(one, prepare)
     return curves
+
+
+def turning_points(plant: Plant, periods: Array) -> Schedule:
+    """Schedule the times at which the settled curves jump or turn, at the plant's first point.
+
+    Each component's are repeated with its entry of `periods`, unless that is inf.
+    """
+    chosen = np.flatnonzero(periods < np.inf)
+    lags = [fixed_repairs.lags_of_kinks(plant, c)[:, 0] for c in chosen]
+    owner = np.repeat(chosen, list(map(len, lags)))
+    offsets = plant.numbers.test_offset[owner, 0] + np.concatenate(lags)
+    return Schedule(periods[owner], offsets % periods[owner])
 
 
 class SettledCurves:

@@ -11,6 +11,7 @@ from repairable._core.solution import ErrorKind, Solution
 from repairable._core.tolerance import Tolerance
 from repairable.models import _system
 from repairable.models._system.chains.truncation import whole_size
+from repairable.models._system.independent import fixed_repairs
 from repairable.models._system.long_run import lockstep, of_independent, of_joint_chain
 from repairable.models._system.long_run.insensitivity import in_lockstep, with_means_only
 from repairable.models._system.measures import FAILURES, MEASURES, UP, with_error_row
@@ -28,16 +29,16 @@ def _is_quicker_by_component(plant: Plant) -> bool:
         return True
     # With tests that takes an integral over their period, which a small joint chain avoids.
     if len(plant.counts) == 1:
-        return False
+        return fixed_repairs.applies_to(plant, 0)
     if plant.durations or whole_size(plant) > thresholds.TESTED_TOGETHER_UP_TO_STATES:
         return True
     return not of_independent.tests_repeat_soon(plant)
 
 
-def _solve(plant: Plant, importance: bool, tol: float) -> Solution:
+def exactly(plant: Plant, importance: bool, tol: float) -> Solution:
     clockwork, plant = in_lockstep(plant), with_means_only(plant)
     if len(clockwork):
-        return lockstep.long_run(plant, clockwork, partial(_solve, tol=tol), importance)
+        return lockstep.long_run(plant, clockwork, partial(exactly, tol=tol), importance)
     if _is_quicker_by_component(plant):
         return of_independent.solve(plant, importance)
     return of_joint_chain.solve(plant, tol, importance)
@@ -71,6 +72,6 @@ def solve(method: Method, held: Tolerance, plant: Plant, importance: bool = Fals
             point, lambda x: _accepting_tol(x[:, None]).item() / held.tol, effort, importance
         )
 
-    exact = partial(_solve, importance=importance, tol=held.tol)
+    exact = partial(exactly, importance=importance, tol=held.tol)
     question = Question(exact, hold, sample, _accepting_tol, _accepting_tol)
     return with_error_row(method.answer(question, plant, held))

@@ -1,9 +1,9 @@
 """The chain of a plant's queue at the starts of repairs.
 
 How long the present repair has lasted is the only thing that the queue does not tell: it is the
-supplementary variable of Li, Alfa and Zhao. At the start of a repair it is 0, so the queues at those
-moments form a Markov chain. Its states, and the failures between them, are those of the plant with
-exponential repairs.
+supplementary variable of Li, Alfa and Zhao. At the start of a repair it is 0, so the queues at
+those moments form a Markov chain. Its states, and the failures between them, are those of the plant
+with exponential repairs.
 """
 
 import dataclasses

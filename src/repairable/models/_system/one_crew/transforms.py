@@ -1,8 +1,8 @@
 """The Laplace transforms of one point's curves, from the chain at the starts of repairs.
 
 Discounting at the rate s weighs each pair's chance and time by exp(-st). What a repair then fails
-to pass on is s times its discounted time, which is found without a subtraction. So elimination keeps
-its digits however small s is.
+to pass on is s times its discounted time, which is found without a subtraction. So elimination
+keeps its digits however small s is.
 """
 
 import math
@@ -179,7 +179,7 @@ class Transforms:
 
 
 def _on_pairs(queue: EmbeddedChain, step: sparse.csr_array) -> sparse.csr_array:
-    """Turn a step of the chain of failures into the matrix that advances the vector of all pairs."""
+    """Turn a step of the chain of failures into the matrix that advances all the pairs."""
     owner, state, size = queue.owner, queue.pairs.state, queue.graph.size
     moves = sparse.coo_array(sparse.csr_array(step)[state])
     is_used = queue.failures.in_repair[owner[moves.row]] >= 0

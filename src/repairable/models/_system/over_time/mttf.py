@@ -184,15 +184,20 @@ def _tail_bound_by_cut_set(part: Plant) -> Solution:
 
 
 def _tail_bound_of_phases(plant: Plant, chain: JointChain) -> ChainAnswer:
+    each = [_tail_bound_of_point(chain, rates[:, None]) for rates in chain.rates(plant).T]
+    return ChainAnswer(concatenate(each, axis=1))
+
+
+def _tail_bound_of_point(chain: JointChain, rates: Array) -> Solution:
     """Bound one point's tail by the Collatz-Wielandt inequality.
 
     Let u be the mean times in the states from new, and v those from the start u. With τ the largest
     v / u, v decays at least at the rate 1 / τ, and u is at most a multiple of v.
     """
-    rates, ends, long_run = chain.rates(plant), ~chain.up, solvers.long_run
+    ends, long_run = ~chain.up, solvers.long_run
     ((graph, _),) = chain.graph.by_zero_pattern(rates)
     if long_run.may_never_reach(graph, chain.start, ends):
-        return ChainAnswer(Solution(np.full((3, 1), np.inf)))
+        return Solution(np.full((3, 1), np.inf))
     times_from = partial(long_run.passage, graph, rates, ends=ends, goal=long_run.Goal())
     first = times_from(chain.start)
     mean = (u := first.values[:, 0] * chain.up).sum()
@@ -201,7 +206,7 @@ def _tail_bound_of_phases(plant: Plant, chain: JointChain) -> ChainAnswer:
     ratios = v[v > 0] / (u[v > 0] / mean)
     tail = np.array([[mean], [mean * v.sum() / ratios.min()], [ratios.max()]])
     error = (first[chain.up] * second[chain.up]).relative
-    return ChainAnswer(Solution(tail, float(np.max(error)), cause=first.cause or second.cause))
+    return Solution(tail, float(np.max(error)), cause=first.cause or second.cause)
 
 
 def _proved(tails: Solution) -> tuple[Array, Array]:

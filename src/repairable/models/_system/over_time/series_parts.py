@@ -48,7 +48,7 @@ def _split_below_all_repairs(plant: Plant) -> list[Plant]:
 
 
 def _split_off_fatal(plant: Plant, fatal: Array) -> list[Plant]:
-    """Split off components whose failure is the plant's, so that they never keep a crew from others."""
+    """Split off components whose failure is the plant's: they never keep a crew from others."""
     x, stays = plant.numbers, np.ones((len(plant.counts), 1))
     stays[fatal] = 0.0
     rest = dataclasses.replace(
