@@ -136,8 +136,8 @@ def _numbers_in(name: str, value: Any) -> Iterator[tuple[str, Array]]:
         names = [*(value.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         for key, item in {**dict(zip(names, value.args)), **value.kwds}.items():
             yield f"{name} {key}", np.asarray(item)
-    elif isinstance(value, Model):
-        yield f"{name} mean", np.asarray(value.mean())  # type: ignore[attr-defined]
+    elif isinstance(value, Model) and hasattr(value, "mean"):
+        yield f"{name} mean", np.asarray(value.mean())
     else:
         for key, item in getattr(value, "_original_parameters", {}).items():
             yield f"{name} {key}", np.asarray(item)

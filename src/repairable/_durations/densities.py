@@ -80,7 +80,7 @@ class Densities:
         (beyond, self.power), self.typical, self.longest = tail, typical, longest
         masses, members = areas(panels.width, series), len(typical)
         total = np.bincount(panels.owner, masses, members) + beyond
-        self.error = abs(total - 1)
+        self.error: Array = abs(total - 1)
         if not np.all(self.error < _MOST_LOST):
             raise NoExactMethod("a distribution's density is too steep to tabulate")
         self.panels, self.beyond = panels, beyond / total
@@ -196,8 +196,9 @@ def _tabulate(
     def accurate(panels: Panels, values: Array, last_terms: Array) -> Array:
         lateness = panels.right / typical[panels.owner]
         floor = np.where(lateness > 1, tail / lateness, head)
-        allowed = fineness.allowed(values.min(axis=1) * panels.width, floor)
-        allowed = np.minimum(allowed, tol / np.maximum(lateness, 1))
+        mass = values.min(axis=1) * panels.width
+        for_the_mean = tol * np.maximum(1 / np.maximum(lateness, 1), mass)
+        allowed = np.minimum(fineness.allowed(mass, floor), for_the_mean)
         return (last_terms * panels.width <= allowed) | (last_terms <= 4e-15 * values.max(axis=1))
 
     panels, series = fit(sampled, between(owner[kept], edge[kept]), accurate, inset=4e-14)
@@ -224,7 +225,7 @@ def _of_law(law: laws.Law, members: Array, fineness: Fineness) -> Densities:
         if not (plain.has_density or isinstance(plain, laws.Phased)):
             beyond = np.zeros(len(members)), np.ones(len(members))
             found = Densities(known, -slope(known.width, family.series), beyond, typical, longest)
-            found.error += _SLOPE_ERROR
+            found.error = found.error + _SLOPE_ERROR
             return found
     found = _tabulate(lambda x, i: plain.pdf(x, members[i]), typical, longest, known, fineness)
     found.error[found.error < 10 * fineness.tol] = 0.0

@@ -82,8 +82,8 @@ class RenewalSolution:
         self.errors[:-1, :, 0] = errors[:, :-1].T
         # Each panel hands its error on to those that follow; their signs vary.
         self.inherited = 2 * np.sqrt(np.cumsum(errors[:, -1] ** 2))
-        # A panel that is too narrow to split is kept, whatever its error.
-        self.missed = np.cumsum(errors[:, -1] * (errors[:, -1] > accuracy.tol))
+        # A panel that is too narrow to split is kept, whatever its error. This is the first.
+        self.missed = np.argmax(np.r_[errors[:, -1] > accuracy.tol, True])
 
     def values(self, links: Sequence[Convolution], times: Array) -> Array:
         """Evaluate each link at times within the solution. Before 0, they are all 0."""

@@ -20,7 +20,7 @@ def sensor(name="s", repair=8.0, interval=100.0, seen=0.0, hidden=1e-3, **more):
 
 
 def on_a_grid(seen, hidden, interval, repair, steps):
-    """One unit's unavailability at the middle of each step of its settled interval, to second order."""
+    """One unit's settled unavailability at the middle of each step, to second order."""
     step = interval / steps
     delay, staying = round(repair / step), math.exp(-(seen + hidden) * step / 2)
     returns, working, unseen, down = np.zeros(400 * steps + delay + 1), 1.0, 0.0, np.zeros(steps)

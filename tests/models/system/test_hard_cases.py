@@ -73,7 +73,7 @@ def test_units_with_fixed_times_stay_in_step(fail_while_down):
     found = plant.steady_state()
     close(found.unavailability, [8 / 1008, 8 / 500], rtol=1e-14, atol=0)
     close(found.failure_frequency, [1 / 1008, 1 / 500], rtol=1e-14, atol=0)
-    with pytest.raises(ValueError, match="means"):
+    with pytest.raises(ValueError, match="in step"):
         plant.gradient("unavailability")
 
 

@@ -190,14 +190,13 @@ def test_importance():
 
 def test_weibull_lives_are_sampled_where_nothing_is_exact():
     life = stats.weibull_min(1.5, scale=1000)
-    one = rp.Component("one", lifetime=life, repair_rate=0)
+    pair = rp.System(rp.Component("pair", count=2, lifetime=life, repair_rate=1e-300))
     message = r"99% confidence.*sampled, since.*such as tol="
     with pytest.warns(rp.AccuracyWarning, match=message), thresholds.changed(USUAL_EVENTS=1e6):
-        within(*rp.System(one.replace(repair_rate=1)).mttf(return_error=True), life.mean(), 0.02)
-    pair = rp.System(one.replace(count=2, repair_rate=1e-300))
+        within(*pair.mttf(return_error=True), life.mean() * (2 - 2 ** (-2 / 3)), 0.02)
     within(*pair.unreliability(500, tol=0.02, return_error=True), life.cdf(500) ** 2, 0.02)
-    with pytest.raises(ValueError, match="more than its mean"):
-        rp.System(one.replace(repair_rate=1)).mttf(method="exact")
+    with pytest.raises(ValueError, match="no other exact method"):
+        pair.mttf(method="exact")
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ class Timing(NamedTuple):
     @np.errstate(all="ignore")
     def density_at_start(self) -> Array:
         """Give the density just after the shift, which a table holds only roughly."""
-        tiny = 1e-300 if self.law.has_one_mode else 1e-13 * self.law.typical(self.member)
+        tiny = (1e-300 if self.law.has_one_mode else 1e-13) * self.law.typical(self.member)
         first, second = (self.law.cdf(x * tiny, self.member) / (x * tiny) for x in (1.0, 16.0))
         limit = np.where(first > 1.001 * second, np.inf, np.where(first < 0.999 * second, 0, first))
         return limit / self.scale

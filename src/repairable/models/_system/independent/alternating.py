@@ -78,11 +78,9 @@ class _Stage(NamedTuple):
         return self.tables.error[self.member] if self.scale else 0.0
 
     def ending(self, delay: float) -> TimeMeasure:
-        """Give the distribution of the stage, with `delay` in place of its shift."""
+        """Give the distribution of a stage that is not fixed, with `delay` in place of its shift."""
         if delay == np.inf:
             return TimeMeasure()
-        if not self.scale:
-            return TimeMeasure(lags=np.array([delay]), masses=np.ones(1))
         edges, series = table_of(self.tables.density, self.member)
         if not delay:
             return TimeMeasure(Table(self.scale * edges, series / self.scale))
@@ -152,23 +150,22 @@ class _Renewals:
         most = min(_CYCLES_TIMES_TOL / fineness.tol, _MOST_CYCLES) * cycle
         end = min(max(_MARGIN * (end - self.origin) / self.unit, 1e-280), most, 1e290)
         f = first.ending(0.0)
-        links = [
-            Convolution(f, IMPULSE),
-            Convolution(f, _SECOND_ENDS),
-            Convolution(second.ending(delay), _FIRST_ENDS),
-        ]
+        # After a fixed second stage, ρ is φ a `lag` earlier, and needs no equation of its own.
+        self.lag, second_ends, mix = 0.0, _SECOND_ENDS, _MIX
+        if second.scale:
+            links = [Convolution(f, _SECOND_ENDS), Convolution(second.ending(delay), _FIRST_ENDS)]
+        else:
+            self.lag, second_ends, mix = delay, _FIRST_ENDS, np.ones((1, 2))
+            links = [Convolution(first.ending(delay), _FIRST_ENDS)]
         width = min(f.density.edges[1], end)
-        units, reach = np.full(2, min(1e-3 * width, 1e-12)), np.full(2, cycle)
+        units, reach = np.full(len(mix), min(1e-3 * width, 1e-12)), np.full(len(mix), cycle)
         accuracy = Accuracy(fineness.tol, units, reach, min(fineness.head, fineness.tail))
         kinks = _kinks(first, second, delay, end)
-        self.solution = RenewalSolution(links, _MIX, kinks, width, end, accuracy)
+        self.solution = RenewalSolution([Convolution(f, IMPULSE), *links], mix, kinks, width, end, accuracy)
         self.reached = self.origin + self.unit * self.solution.edges[-1]
         lasting = first.lasting()
-        self.from_start = [
-            Convolution(lasting, IMPULSE),
-            Convolution(lasting, _SECOND_ENDS),
-            Convolution(AT_ONCE, _SECOND_ENDS),
-        ]
+        self.from_start = [Convolution(lasting, IMPULSE)]
+        self.after_lag = [Convolution(lasting, second_ends), Convolution(AT_ONCE, second_ends)]
         self.after_shift = [
             Convolution(second.lasting(), _FIRST_ENDS),
             Convolution(AT_ONCE, _FIRST_ENDS),
@@ -178,9 +175,10 @@ class _Renewals:
         return self.origin + self.unit * (self.shift * self.life_is_first + self.solution.edges)
 
     def at(self, times: Array) -> Array:
-        """Give the three measures, the chances' miss of 1, and what some panels left unmet."""
+        """Give the three measures, the chances' miss of 1, and any further error."""
         since = np.minimum((times - self.origin) / self.unit, self.solution.edges[-1])
-        still, again, second_ends = self.solution.values(self.from_start, since)
+        (still,) = self.solution.values(self.from_start, since)
+        again, second_ends = self.solution.values(self.after_lag, since - self.lag)
         in_second, first_ends = self.solution.values(self.after_shift, since - self.shift)
         if self.life_is_first:
             rows = still + again, in_second, first_ends / self.unit
@@ -189,8 +187,10 @@ class _Renewals:
         found = np.maximum(rows, 0.0)
         # What a cycle leaks scales all three alike.
         total = np.maximum(found[0] + found[1], 1e-300)
-        missed = np.r_[0.0, self.solution.missed][np.searchsorted(self.solution.edges, since)]
-        return np.array([*(found / total), abs(total - 1), missed + self.table_error])
+        # A panel that is too narrow to split misplaces some mass at once, which the sum shows.
+        leak, missed = abs(total - 1), self.solution.missed
+        at_once = leak * (np.searchsorted(self.solution.edges, since) > missed)
+        return np.array([*(found / total), leak, at_once + self.table_error])
 
 
 def _clockwork(life: float, repair: float, times: Array) -> Array:

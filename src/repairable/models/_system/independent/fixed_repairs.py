@@ -39,7 +39,7 @@ def applies_to(plant: Plant, c: int) -> bool:
 
 
 def lags_of_kinks(plant: Plant, c: int) -> Array:
-    """Give the times after a test at which a component's curve jumps or turns, as (lags, points)."""
+    """Give the times after a test at which the curve jumps or turns, as (lags, points)."""
     if not applies_to(plant, c):
         return np.zeros((1, plant.points))
     repair = np.nan_to_num(plant.durations[c, "_repair"][0], posinf=0.0)

@@ -45,7 +45,7 @@ def derivative(
     found = solve(_with_number(repeated, name, c, values.ravel())).mapped(
         lambda x: x.reshape(-1, _NODES)
     )
-    fine = np.where(is_zero, *map(_slope_weights, (upwards, central)))
+    fine = np.where(is_zero, _slope_weights(upwards), _slope_weights(central))
     rough = np.where(
         is_zero, np.r_[_slope_weights(upwards[:-1]), 0], np.r_[0, _slope_weights(central[1:-1]), 0]
     )

@@ -1,7 +1,8 @@
 """The derivatives of a plant's long-run measures by each component's three rates.
 
 They come from the sensitivity of the joint chain, from the chain rule over independent components,
-or with tests from the complex-step method; with general durations, from differences. Each is (rates, components, points).
+or with tests from the complex-step method; with general durations, from differences.
+Each is (rates, components, points).
 """
 
 from typing import cast

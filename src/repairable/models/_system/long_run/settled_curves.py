@@ -106,7 +106,7 @@ def turning_points(plant: Plant, periods: Array) -> Schedule:
     Each component's are repeated with its entry of `periods`, unless that is inf.
     """
     chosen = np.flatnonzero(periods < np.inf)
-    lags = [fixed_repairs.lags_of_kinks(plant, c)[:, 0] for c in chosen]
+    lags = [fixed_repairs.lags_of_kinks(plant, int(c))[:, 0] for c in chosen]
     owner = np.repeat(chosen, list(map(len, lags)))
     offsets = plant.numbers.test_offset[owner, 0] + np.concatenate(lags)
     return Schedule(periods[owner], offsets % periods[owner])

@@ -36,6 +36,8 @@ def _is_quicker_by_component(plant: Plant) -> bool:
 
 
 def exactly(plant: Plant, importance: bool, tol: float) -> Solution:
+    if plant.durations and plant.is_never_repaired and not importance:
+        plant = plant.with_a_crew_each()  # it ends up down or not, in whatever order its units fail
     clockwork, plant = in_lockstep(plant), with_means_only(plant)
     if len(clockwork):
         return lockstep.long_run(plant, clockwork, partial(exactly, tol=tol), importance)
