@@ -22,6 +22,7 @@ GROUPS = [
     "sampling",
     "fault_trees",
     "without_joint_chain",
+    "durations",
     "sweeps",
     "scaling",
     "start_up",

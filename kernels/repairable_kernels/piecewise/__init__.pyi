@@ -1,6 +1,8 @@
 from . import collocation as collocation
+from . import convolution as convolution
 from . import kinks as kinks
 from . import members as members
+from . import placing as placing
 from . import poisson as poisson
 from . import tables as tables
 from . import transforms as transforms

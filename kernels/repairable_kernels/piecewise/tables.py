@@ -1,4 +1,4 @@
-"""Functions of time as piecewise Chebyshev series, and their convolutions.
+"""Functions of time as piecewise Chebyshev series.
 
 Durations enter the kernels in this form, so one method serves every distribution: panels shrink
 towards an unbounded density, end at a kink or a fixed time, and grow along a heavy tail.
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from repairable_kernels.numbers.lanes import WIDTH, fma, lane_sum, load, splat
-from repairable_kernels.numbers.storage import at_point, get, put
+from repairable_kernels.numbers.storage import at_point
 from repairable_kernels.runtime.jit import (
     Floats,
     Floats2,
@@ -24,7 +24,7 @@ from repairable_kernels.runtime.jit import (
     kernel,
 )
 
-# A panel's series fills two vectors of lanes, which `dot` and `convolve` rely on.
+# A panel's series fills two vectors of lanes, which `dot` and the convolutions rely on.
 TERMS = 2 * WIDTH
 GAUSS, GAUSS_WEIGHTS = legendre.leggauss(TERMS)
 # This matrix takes a series to that of its integral from the panel's left end.
@@ -103,16 +103,14 @@ def panel_of(edges: Floats, count: int, x: float) -> int:
 
 
 @inline
-def _doubled_coordinate(edges: Floats, panel: int, x: Number) -> Number:
-    """Map x to the coordinate that runs from -2 to 2 across the panel."""
-    return (x - edges[panel]) * (4.0 / (edges[panel + 1] - edges[panel])) - 2.0
+def doubled_coordinate(left: float, right: float, x: Number) -> Number:
+    """Map x to the coordinate that runs from -2 to 2 across a panel."""
+    return (x - left) * (4.0 / (right - left)) - 2.0
 
 
 @inline
-def on_panel_twice(table: Table, panel: int, x: Number, y: Number) -> tuple[Number, Number]:
-    """Do as `on_panel` does for two vectors at once, so that each hides the other's latency."""
-    x, y = _doubled_coordinate(table.edges, panel, x), _doubled_coordinate(table.edges, panel, y)
-    row = table.series[panel]
+def series_twice(row: Floats, x: Number, y: Number) -> tuple[Number, Number]:
+    """Evaluate a series at two vectors of doubled coordinates. Each hides the other's latency."""
     x_later = x_current = y_later = y_current = splat(0.0)
     for j in range(TERMS - 1, 0, -1):
         x_later, x_current = x_current, fma(x, x_current, row[j] - x_later)
@@ -121,9 +119,17 @@ def on_panel_twice(table: Table, panel: int, x: Number, y: Number) -> tuple[Numb
 
 
 @inline
+def on_panel_twice(table: Table, panel: int, x: Number, y: Number) -> tuple[Number, Number]:
+    """Do as `on_panel` does for two vectors at once."""
+    left, right = table.edges[panel], table.edges[panel + 1]
+    x, y = doubled_coordinate(left, right, x), doubled_coordinate(left, right, y)
+    return series_twice(table.series[panel], x, y)
+
+
+@inline
 def on_panel(edges: Floats, series: Floats2, panel: int, x: Number) -> Number:
     """Evaluate one panel's series at x, by Clenshaw's recurrence."""
-    twice = _doubled_coordinate(edges, panel, x)
+    twice = doubled_coordinate(edges[panel], edges[panel + 1], x)
     later = current = twice * 0.0
     for j in range(TERMS - 1, 0, -1):
         later, current = current, fma(twice, current, series[panel, j] - later)
@@ -153,50 +159,3 @@ def transform(matrix: Floats2, values: Floats, out: Out) -> None:
 def tail_of(series: Floats) -> float:
     """Estimate a series' truncation error by the size of its last two terms."""
     return abs(series[TERMS - 1]) + abs(series[TERMS - 2])
-
-
-@helper
-def convolve(weight: Table, table: Table, known: int, x: float, moments: Out) -> float:
-    """Integrate weight(x - u) table(u) over u < x on the first `known` panels, by Gauss's rule.
-
-    If x lies in the next panel, the lanes `moments` gain that panel's integral of each term.
-    Every cut is held both as u and as z = x - u, and lengths come from the smaller, so that a
-    narrow panel of either table keeps its digits however large x is.
-    """
-    edges, total = table.edges, splat(0.0)
-    if len(weight.series) == 0:
-        return 0.0
-    z = min(x, weight.edges[-1])
-    u = x - z
-    lag, panel = panel_of(weight.edges, len(weight.series), z), panel_of(edges, known + 1, u)
-    while panel > 0 and x - edges[panel] < z:
-        panel -= 1
-    while lag >= 0 and panel < known + (moments.size > 0):
-        next_u, next_z, here, there = edges[panel + 1], weight.edges[lag], panel, lag
-        if (next_u < x - next_z) if next_u < next_z else (x - next_u > next_z):
-            next_z, panel = x - next_u, panel + 1
-        else:
-            next_u, lag = x - next_z, lag - 1
-        half = 0.5 * (next_u - u if next_u < z else z - next_z)
-        if half > 0.0:
-            low, high = load(GAUSS, 0), load(GAUSS, WIDTH)
-            lags = fma(1.0 - low, half, next_z), fma(1.0 - high, half, next_z)
-            first, second = on_panel_twice(weight, there, *lags)
-            first, second = first * load(GAUSS_WEIGHTS, 0), second * load(GAUSS_WEIGHTS, WIDTH)
-            low, high = fma(1.0 + low, half, u), fma(1.0 + high, half, u)
-            if here < known:
-                low, high = on_panel_twice(table, here, low, high)
-                total = fma(fma(first, low, second * high), half, total)
-            else:
-                low, high = (
-                    _doubled_coordinate(edges, here, low),
-                    _doubled_coordinate(edges, here, high),
-                )
-                first, second = first * half, second * half
-                first_before, second_before = 0.5 * low * first, 0.5 * high * second
-                for j in range(TERMS):
-                    put(moments, j, get(moments, j, first) + first + second)
-                    first_before, first = first, fma(low, first, -first_before)
-                    second_before, second = second, fma(high, second, -second_before)
-        u, z = next_u, next_z
-    return lane_sum(total)

@@ -12,10 +12,10 @@ import numpy as np
 from repairable_kernels.numbers.lanes import WIDTH, fma, lane_sum, load, splat, store
 from repairable_kernels.numbers.storage import aligned, get, put
 from repairable_kernels.piecewise.collocation import RADAU, eliminate
+from repairable_kernels.piecewise.convolution import MOST_HEADS, convolve_with_heads, find_head
 from repairable_kernels.piecewise.tables import (
     TERMS,
     Table,
-    convolve,
     on_panel,
     panel_of,
     tail_of,
@@ -81,6 +81,15 @@ class Accuracy(NamedTuple):
     floor: float
 
 
+class _Source(NamedTuple):
+    """What the links are convolved with: a solution so far, and the heads of all the tables."""
+
+    edges: Out
+    series: Out3
+    heads: Out3
+    link_heads: Out3
+
+
 @inline
 def _density(links: Links, k: int) -> Table:
     first, last = links.start[k], links.start[k + 1]
@@ -96,15 +105,43 @@ def _density_near(density: Table, x: float, inside: float) -> float:
     return on_panel(density.edges, density.series, panel, x)
 
 
+@allocating
+def _new_source(links: Links, edges: Out, series: Out3, lanes: Out) -> _Source:
+    """Find the heads of the links, and make room for those of a solution."""
+    link_heads = np.empty((len(links.source), MOST_HEADS, TERMS))
+    _find_link_heads(links, link_heads, lanes)
+    return _Source(edges, series, np.empty((len(series), MOST_HEADS, TERMS)), link_heads)
+
+
+@helper
+def _find_link_heads(links: Links, heads: Out3, lanes: Out) -> None:
+    for k in range(len(links.source)):
+        for panel in range(links.start[k + 1] - links.start[k]):
+            find_head(_density(links, k), panel, heads[k], lanes)
+
+
+@helper
+def _find_heads(solved: _Source, panel: int, lanes: Out) -> None:
+    for row in range(len(solved.series)):
+        find_head(Table(solved.edges, solved.series[row]), panel, solved.heads[row], lanes)
+
+
+@inline
+def _convolve(links: Links, k: int, solved: _Source, known: int, x: float, sums: Out) -> float:
+    row, density = links.source[k], _density(links, k)
+    table, heads = Table(solved.edges, solved.series[row]), solved.heads[row]
+    return convolve_with_heads(density, solved.link_heads[k], table, heads, known, x, sums)
+
+
 @helper
 def _link_before(
-    links: Links, k: int, table: Table, known: int, x: float, sums: Out, moments: Out
+    links: Links, k: int, solved: _Source, known: int, x: float, sums: Out, moments: Out
 ) -> float:
     """Return the part of link k just before x that the `known` panels give.
 
     `moments` gets the factor by which each term of the next panel adds to that.
     """
-    density = _density(links, k)
+    density, table = _density(links, k), Table(solved.edges, solved.series[links.source[k]])
     total = 0.0
     for j in range(0, TERMS, WIDTH):
         store(moments, j, splat(0.0))
@@ -113,7 +150,7 @@ def _link_before(
     if len(density.series) > 0:
         for j in range(TERMS):
             put(sums, j, splat(0.0))
-        total = convolve(density, table, known, x, sums)
+        total = _convolve(links, k, solved, known, x, sums)
         for j in range(TERMS):
             moments[j] = lane_sum(get(sums, j, splat(0.0)))
     for atom in range(links.first_atom[k], links.first_atom[k + 1]):
@@ -132,13 +169,13 @@ def _link_before(
 
 @helper
 def _collocate(
-    links: Links, mix: Floats2, edges: Out, series: Out3, known: int, work: Out2, sums: Out
+    links: Links, mix: Floats2, solved: _Source, known: int, work: Out2, sums: Out
 ) -> None:
     """Build the collocation equations of panel `known`.
 
     `work` holds the matrix, then its right side, and then a row of scratch space.
     """
-    unknowns, size = len(mix), len(mix) * TERMS
+    unknowns, size, edges = len(mix), len(mix) * TERMS, solved.edges
     matrix, right, moments = work[:size], work[size], work[size + 1, :TERMS]
     for row in range(size + 1):
         for j in range(0, size, WIDTH):
@@ -154,7 +191,7 @@ def _collocate(
             before, term = term, 2.0 * y * term - before
         for k in range(len(links.source)):
             source = links.source[k]
-            total = _link_before(links, k, Table(edges, series[source]), known, x, sums, moments)
+            total = _link_before(links, k, solved, known, x, sums, moments)
             for row in range(unknowns):
                 if mix[row, k] == 0.0:
                     continue
@@ -187,28 +224,28 @@ def _solve_panel(work: Out2, units: Floats, series: Out3, known: int) -> None:
 
 
 @helper
-def _residual_at_start(
-    links: Links, mix: Floats2, edges: Out, series: Out3, known: int, gaps: Out
-) -> None:
+def _residual_at_start(links: Links, mix: Floats2, solved: _Source, known: int, gaps: Out) -> None:
     """Fill `gaps` with the equations' residuals at the start of a solved panel.
 
     A kink there comes before the first node, so collocation alone would miss it.
     """
+    edges, series = solved.edges, solved.series
     x = edges[known] + 1e-5 * (edges[known + 1] - edges[known])
     for row in range(len(mix)):
         gaps[row] = on_panel(edges, series[row], known, x)
     for k in range(len(links.source)):
-        value = _link_after(links, k, Table(edges, series[links.source[k]]), known + 1, x, gaps[:0])
+        value = _link_after(links, k, solved, known + 1, x, gaps[:0])
         for row in range(len(mix)):
             gaps[row] -= mix[row, k] * value
 
 
 @helper
-def _link_after(links: Links, k: int, table: Table, count: int, x: float, nothing: Out) -> float:
+def _link_after(links: Links, k: int, solved: _Source, count: int, x: float, nothing: Out) -> float:
     """Return link k just after x, from `count` panels. `nothing` is an empty array."""
     if links.source[k] == IMPULSE:
         return _density_near(_density(links, k), x, x + SAME_TIME * x)
-    total = convolve(_density(links, k), table, count, x, nothing)
+    total = _convolve(links, k, solved, count, x, nothing)
+    table = Table(solved.edges, solved.series[links.source[k]])
     for atom in range(links.first_atom[k], links.first_atom[k + 1]):
         u = x - links.lags[atom]
         if u + SAME_TIME * x >= 0.0:
@@ -263,6 +300,7 @@ def solve(
     edges, errors = np.zeros(_MOST_PANELS + 2), np.empty((_MOST_PANELS, unknowns + 1))
     series, gaps = np.empty((unknowns + 1, _MOST_PANELS, TERMS)), np.empty(unknowns)
     work, sums = aligned((size + 2) * size).reshape(-1, size), aligned(TERMS * WIDTH)
+    solved = _new_source(links, edges, series, sums)
     # Towards an unbounded slope, panels below this width count by their share of it.
     fine, after_kink = 1e-3 * width, width
     count = kink = spent = refused = 0
@@ -277,9 +315,10 @@ def solve(
         taken = edges[count + 1] - start
         series[unknowns, count] = 0.0
         series[unknowns, count, 0] = 1.0
-        _collocate(links, mix, edges, series, count, work, sums)
+        _collocate(links, mix, solved, count, work, sums)
         _solve_panel(work, accuracy.units, series, count)
-        _residual_at_start(links, mix, edges, series, count, gaps)
+        _find_heads(solved, count, sums)
+        _residual_at_start(links, mix, solved, count, gaps)
         spent += _work_of_panel(links, edges, count)
         excess = worst = 0.0
         for row in range(unknowns):
@@ -311,13 +350,22 @@ def solve(
 
 
 @kernel
-def evaluate(links: Links, edges: Out, series: Out3, times: Floats, out: Out2) -> None:
-    """Fill `out`, (links, times), with each link at times within a solution.
+def evaluate(
+    links: Links, lags: Floats, edges: Out, series: Out3, times: Floats, out: Out2
+) -> None:
+    """Fill `out`, (links, times), with each link its lag before times within a solution.
 
-    At a jump it takes the later value.
+    At a jump it takes the later value, and before 0 it is 0.
     """
-    nothing = np.empty(0)
+    if out.shape != (len(links.source), len(times)) or len(lags) < len(out):
+        raise IndexError("each link needs a lag, and room for its value at each time")
+    lanes, count = aligned(TERMS * WIDTH), series.shape[1]
+    solved = _new_source(links, edges, series, lanes)
+    for panel in range(min(count, MOST_HEADS)):
+        _find_heads(solved, panel, lanes)
     for k in range(len(links.source)):
-        table = Table(edges, series[links.source[k]])
         for i in range(len(times)):
-            out[k, i] = _link_after(links, k, table, series.shape[1], times[i], nothing)
+            x = times[i] - lags[k]
+            out[k, i] = (
+                _link_after(links, k, solved, count, x, lanes[:0]) if x >= 0 and count else 0
+            )

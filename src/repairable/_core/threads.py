@@ -14,6 +14,7 @@ from repairable._core import blas, progress
 from repairable._core.cpu_quota import cpu_quota
 
 _Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 _chosen: int | None = None
 _jobs: SimpleQueue[Callable[[], None]]
@@ -217,6 +218,21 @@ def for_each(task: Callable[[_Item], None], items: Sequence[_Item], *, slow: boo
         batch.cancel()
         if batch.line:
             batch.line.write("")
+
+
+def map_in_threads(
+    compute: Callable[[_Item], _Result], items: Sequence[_Item], step: int = 1
+) -> list[_Result]:
+    """Give the result for each item, in order. A thread takes `step` of them at a time."""
+    results: dict[int, _Result] = {}
+
+    def task(first: int) -> None:
+        for i in range(first, min(first + step, len(items))):
+            checkpoint()
+            results[i] = compute(items[i])
+
+    for_each(task, range(0, len(items), step))
+    return [results[i] for i in range(len(items))]
 
 
 def off_main_thread(compute: Callable[[], _Item], slow: bool) -> _Item:

@@ -4,9 +4,10 @@ The survival tables of `tabulate` have a small absolute error. A rare early fail
 that outlasts many others, needs a small relative one, down to a floor that the question decides.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -137,6 +138,19 @@ class Densities:
 def table_of(tables: Tables, member: int) -> Table:
     first, last = tables.start[member : member + 2]
     return Table(tables.edges[first + member : last + member + 1], tables.series[first:last])
+
+
+def joined(each: Sequence[Tables]) -> tuple[Tables, list[int]]:
+    """Put tables one after another, each just once, and give the first member of each."""
+    distinct = list({id(x): x for x in each}.values())
+    firsts = dict(
+        zip(map(id, distinct), accumulate((len(x.start) - 1 for x in distinct), initial=0))
+    )
+    panels = accumulate((len(x.series) for x in distinct), initial=0)
+    starts = [x.start[1:] + before for x, before in zip(distinct, panels)]
+    _, edges, series = zip(*distinct)
+    whole = Tables(np.concatenate([[0], *starts]), np.concatenate(edges), np.concatenate(series))
+    return whole, [firsts[id(x)] for x in each]
 
 
 def _reach(

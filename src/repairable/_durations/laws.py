@@ -149,6 +149,12 @@ _MEAN: dict[str, Callable[..., Any]] = {
     "lognorm": lambda s: np.exp(s * s / 2),
     "uniform": lambda: 0.5,
 }
+_MEDIAN: dict[str, Callable[..., Any]] = {
+    "expon": lambda: np.log(2),
+    "gamma": lambda a: special.gammaincinv(a, 0.5),
+    "weibull_min": lambda c: np.log(2) ** (1 / c),
+    "lognorm": lambda s: 1.0,
+}
 # Each stage multiplies the states of a chain, so a longer Erlang is not treated as phase-type.
 _MOST_ERLANG_STAGES = 200
 # SciPy integrates the density for these families' distribution functions.
@@ -165,15 +171,11 @@ class Frozen(Law):
         name = family.name
         is_standard = type(getattr(stats, name, None)) is type(family) and np.all(cut == -np.inf)
         self.name = name if is_standard else ""
-        self.shape = np.broadcast_shapes(*map(np.shape, [*parameters, cut]))
-        self.parameters = [
-            np.broadcast_to(np.asarray(x, float), self.shape).ravel() for x in parameters
-        ]
-        self.low, self.high = (
-            np.broadcast_to(x, np.prod(self.shape, dtype=int))
-            for x in family.support(*self.parameters)
-        )
-        self.low = np.maximum(self.low, np.broadcast_to(cut, self.shape).ravel())
+        self.shape = np.broadcast(*parameters, cut).shape
+        zeros = np.zeros(self.shape)
+        self.parameters = [(np.asarray(x, float) + zeros).ravel() for x in parameters]
+        self.low, self.high = (x + zeros.ravel() for x in family.support(*self.parameters))
+        self.low = np.maximum(self.low, (cut + zeros).ravel())
         self.is_trusted = self.has_one_mode = self.name in _SURVIVAL
 
         def defines(*hooks: str) -> bool:
@@ -231,6 +233,9 @@ class Frozen(Law):
                 longer = self.sf(np.exp(middle := (low + high) / 2), member) > 0.5
                 low, high = np.where(longer, middle, low), np.where(longer, high, middle)
             return np.exp(high)
+        if self.name in _MEDIAN:
+            with np.errstate(all="ignore"):
+                return _MEDIAN[self.name](*self._parameters_of(member)) + 0 * self.low[member]
         return self.family.median(*self._parameters_of(member)) - self.low[member]
 
     def longest(self, member: Array) -> Array:

@@ -32,7 +32,7 @@ class KinkTransfer(NamedTuple):
     share: float
 
 
-def _packed(links: Sequence[Convolution]) -> Links:
+def packed(links: Sequence[Convolution]) -> Links:
     """Lay the convolutions out as the flat arrays that the kernel takes."""
     tables, lags, masses = zip(*(link.measure for link in links))
     edges, series = zip(*tables)
@@ -67,31 +67,34 @@ class RenewalSolution:
     """The solution of x = mix @ links, from 0 to `end`, or less far if that takes too long."""
 
     def __init__(
-        self,
-        links: Sequence[Convolution],
-        mix: Array,
-        kinks: Array,
-        width: float,
-        end: float,
-        accuracy: Accuracy,
+        self, links: Links, mix: Array, kinks: Array, width: float, end: float, accuracy: Accuracy
     ) -> None:
-        self.edges, self.series, errors = kernels.piecewise.volterra.solve(
-            _packed(links), np.ascontiguousarray(mix, float), kinks, width, end, accuracy
+        self.tol, solve = accuracy.tol, kernels.piecewise.volterra.solve
+        self.edges, self.series, self._panel_errors = solve(
+            links, np.ascontiguousarray(mix, float), kinks, width, end, accuracy
         )
-        self.errors = np.zeros(self.series.shape)
-        self.errors[:-1, :, 0] = errors[:, :-1].T
-        # Each panel hands its error on to those that follow; their signs vary.
-        self.inherited = 2 * np.sqrt(np.cumsum(errors[:, -1] ** 2))
-        # A panel that is too narrow to split is kept, whatever its error. This is the first.
-        self.missed = np.argmax(np.r_[errors[:, -1] > accuracy.tol, True])
 
-    def values(self, links: Sequence[Convolution], times: Array) -> Array:
-        """Evaluate each link at times within the solution. Before 0, they are all 0."""
-        out = np.zeros((len(links), len(times)))
-        if len(self.edges) > 1:
-            evaluate = kernels.piecewise.volterra.evaluate
-            evaluate(_packed(links), self.edges, self.series, np.maximum(times, 0.0), out)
-        return out * (times >= 0)
+    @property
+    def errors(self) -> Array:
+        """The error of each unknown on each panel, as a constant series."""
+        errors = np.zeros(self.series.shape)
+        errors[:-1, :, 0] = self._panel_errors[:, :-1].T
+        return errors
+
+    @property
+    def inherited(self) -> Array:
+        """The error that each panel takes from those before it, whose signs vary."""
+        return 2 * np.sqrt(np.cumsum(self._panel_errors[:, -1] ** 2))
+
+    @property
+    def accurate_until(self) -> float:
+        """The start of the first panel that missed `tol`, since it was too narrow to split."""
+        (missed,) = np.nonzero(self._panel_errors[:, -1] > self.tol)
+        return self.edges[missed[0]] if len(missed) else np.inf
+
+    def read(self, links: Links, lags: Array, times: Array, out: Array) -> None:
+        """Fill `out` with each link, its lag before times within the solution."""
+        kernels.piecewise.volterra.evaluate(links, lags, self.edges, self.series, times, out)
 
     def at(
         self, links: Sequence[Convolution], mix: Array, times: Array, average: bool = False
@@ -101,14 +104,16 @@ class RenewalSolution:
         Return the values, the error that they take from the panels they draw on, and the error that
         those inherit from earlier panels, which is inf beyond the end.
         """
-        packed, reached = _packed(links), times < self.edges[-1]
+        reached = times < self.edges[-1]
         found = np.zeros((2, len(links), len(times)))
         inherited = np.full(len(times), np.inf)
         if reached.any():
+            arrays = packed(links)
             within, part = times[reached], np.empty((len(links), reached.sum()))
             for series, out in zip((self.series, self.errors), found):
                 kernels.piecewise.volterra.evaluate(
-                    packed,
+                    arrays,
+                    np.zeros(len(links)),
                     self.edges,
                     running_integral(self.edges, series) if average else series,
                     within,

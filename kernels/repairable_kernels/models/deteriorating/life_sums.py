@@ -6,6 +6,7 @@ the chance of many early failures is multiplied by a geometrically long repair.
 
 import numpy as np
 
+from repairable_kernels.piecewise.convolution import convolve
 from repairable_kernels.piecewise.tables import (
     DERIVATIVE,
     FROM_LOBATTO,
@@ -13,7 +14,6 @@ from repairable_kernels.piecewise.tables import (
     LOBATTO,
     TERMS,
     Table,
-    convolve,
     panel_of,
     tail_of,
     transform,

@@ -26,6 +26,7 @@ from repairable_kernels.runtime.jit import (
     Out3,
     helper,
     kernel,
+    u64,
 )
 from repairable_kernels.sparse.elimination import SymbolicFactors, factorise, new_factors
 
@@ -145,19 +146,26 @@ def _one_repair(
     for p, j in enumerate(states):
         now[j], chances[p], times[p] = 1.0 * (p == 0), 0.0, 0.0
         slowest = min(slowest, leaving[j]) if leaving[j] > 0.0 else slowest
-    k, error = 0, np.inf
+    k, error, step = 0, np.inf, 1.0 / speed
+    # No failure is awaited for longer than the slowest takes.
+    longest_wait = len(states) * step / slowest
+    rarest = events[1, min(len(states) - 1, depth) - 1] if len(states) > 1 else 1.0
     while True:
-        ends, stays = events[0, k], events[1, k] / speed
-        for p, j in enumerate(states):
+        ends, stays = events[0, k], events[1, k] * step
+        for p in range(len(states)):
+            j = u64(states[p])
             chances[p], times[p] = chances[p] + ends * now[j], times[p] + stays * now[j]
             following[j] = now[j] * (1.0 - leaving[j])
-        for j in states:
-            for q in range(failures.start[j], failures.start[j + 1]):
-                following[failures.target[q]] += now[j] * jumps[failures.rate[q]]
+        for p in range(len(states)):
+            j = u64(states[p])
+            for q in range(u64(failures.start[j]), u64(failures.start[j + u64(1)])):
+                following[u64(failures.target[q])] += now[j] * jumps[u64(failures.rate[q])]
         now, following, is_last = following, now, k == events.shape[1] - 2
-        # No failure is awaited for longer than the slowest takes.
-        time_moving = min(events[2, k], events[1, k] * len(states) / (slowest * speed))
-        if is_last or (k >= min(depth, len(states)) and k % 2):
+        time_moving = min(events[2, k], events[1, k] * longest_wait)
+        # Unless hardly any repair lasts longer, the bound is looked at only now and then.
+        if is_last or (
+            k >= min(depth, len(states)) and (events[1, k] < GOAL * rarest or k % 16 == 15)
+        ):
             rest = events[1, k], events[2, k], time_moving
             error = _error_of_rest(states, leaving, rest, chances, times, now)
         if is_last or error <= GOAL:

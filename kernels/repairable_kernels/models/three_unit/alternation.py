@@ -16,7 +16,8 @@ from numpy.polynomial import chebyshev
 from repairable_kernels.numbers.lanes import WIDTH, lane_sum, splat
 from repairable_kernels.numbers.storage import aligned, get, put
 from repairable_kernels.piecewise.collocation import RADAU, eliminate
-from repairable_kernels.piecewise.tables import TERMS, Table, convolve, tail_of, transform, value_at
+from repairable_kernels.piecewise.convolution import convolve
+from repairable_kernels.piecewise.tables import TERMS, Table, tail_of, transform, value_at
 from repairable_kernels.runtime.jit import Number, Numbers, Out, Out2, allocating, helper
 
 # These index D, J and M in a solution.

@@ -127,27 +127,37 @@ class Plant:
     def part(self, chosen: Sequence[int], structure: StructureFunction) -> "Plant":
         """Make a plant of some independent components, with the given structure."""
         numbers = Numbers(*(x[chosen] for x in self.numbers))
-        place = {c: i for i, c in enumerate(chosen)}
-        durations = {(place[c], name): x for (c, name), x in self.durations.items() if c in place}
+        durations = {
+            (i, name): self.durations[c, name]
+            for i, c in enumerate(chosen if self.durations else ())
+            for name in ("_life", "_repair")
+            if (c, name) in self.durations
+        }
         components = [self.components[c] for c in chosen]
         units = int(numbers.count[:, 0].sum())
         part = Plant(components, structure, numbers, units, False, True, durations)
         return dataclasses.replace(part, states_worth_solving=self.states_worth_solving)
 
-    def each_alone(self) -> Iterator[tuple[Array, "Plant"]]:
+    @cached_property
+    def each_alone(self) -> list[tuple[Array, "Plant"]]:
         """Group the components that have the same chain when alone, to solve them as one sweep.
 
-        Yields their numbers, and a plant of one component whose points are those of each in turn.
+        Gives their numbers, and a plant of one component whose points are those of each in turn.
         """
         general = np.zeros(len(self.counts), int)
         for c, _ in self.durations:
             general[c] = c + 1
-        is_tested = np.isin(np.arange(len(general)), self.tested)
+        is_tested = self.numbers.hidden_failure_rate.any(axis=1)
         kinds = np.array([self.counts, self.needed, is_tested, self.instant, general])
-        for chosen in members(np.unique(kinds, axis=1, return_inverse=True)[1]):
+        alike: dict[tuple[int, ...], list[int]] = {}
+        for c, kind in enumerate(kinds.T.tolist()):
+            alike.setdefault(tuple(kind), []).append(c)
+        groups = []
+        for chosen in map(np.array, alike.values()):
             first = self.part([chosen[0]], structure_function_of(1, ((0,),), (1,)))
             in_turn = Numbers(*(x[chosen].reshape(1, -1) for x in self.numbers))
-            yield chosen, dataclasses.replace(first, numbers=in_turn)
+            groups.append((chosen, dataclasses.replace(first, numbers=in_turn)))
+        return groups
 
 
 def _numbers_of(component: Component) -> list[Value]:

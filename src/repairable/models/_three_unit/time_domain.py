@@ -131,7 +131,9 @@ def curves(
         1.0,
     )
     kinks = renewal.kinks(moves, [0.0, 0.0, 1.0], end, accuracy.tol)
-    trajectory = RenewalSolution(links, equations[:, : len(links)], kinks, width, end, accuracy)
+    trajectory = RenewalSolution(
+        renewal.packed(links), equations[:, : len(links)], kinks, width, end, accuracy
+    )
     found, errors, inherited = trajectory.at(
         links + shown, np.array([whole - down, down, failures, renewals, *states]), times, average
     )
@@ -200,7 +202,7 @@ def unreliability(
     masses = mix * [link.measure.mass for link in links]
     risk = min(max(masses[:, [link.source == one for link in links]].max(), 1e-20), 1e-3)
     kinks = renewal.kinks(moves, [*[0.0] * one, 1e-3 / risk], end, accuracy.tol)
-    trajectory = RenewalSolution(links, mix, kinks, width, end, accuracy)
+    trajectory = RenewalSolution(renewal.packed(links), mix, kinks, width, end, accuracy)
     found, error, inherited = trajectory.at(links, mix[:1], times)
     # What rounding adds to a step's chances, or takes from them, mounts up with every cycle.
     leak = abs(masses.sum(axis=1) - 1)[int(alternation is None) :].sum() + 4e-15

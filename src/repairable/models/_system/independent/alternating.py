@@ -19,17 +19,16 @@ import numpy as np
 from repairable._core.grid import Array
 from repairable._core.limits import TooLarge
 from repairable._core.solution import EPSILON, ErrorKind, Solution
-from repairable._core.threads import checkpoint, for_each
+from repairable._core.threads import map_in_threads
 from repairable._durations import renewal
 from repairable._durations.densities import Densities, Fineness, floor_below, table_of
-from repairable._durations.renewal import Convolution, KinkTransfer, RenewalSolution
-from repairable._durations.time_measures import AT_ONCE, TimeMeasure
+from repairable._durations.placed import Placed, PlacedLinks
+from repairable._durations.renewal import KinkTransfer, RenewalSolution
 from repairable.models._system.timing import Timing
-from repairable_kernels.piecewise.tables import TERMS, Table
 from repairable_kernels.piecewise.volterra import IMPULSE, SAME_TIME, Accuracy
 
-# The unknowns are the rates at which the first and the second stage end.
-_FIRST_ENDS, _SECOND_ENDS = range(2)
+# The unknowns are the rates at which the first and the second stage end. Kinks come from the start.
+_FIRST_ENDS, _SECOND_ENDS, _START = range(3)
 _MIX = np.array([[1.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
 # A solution runs a little past the last time, which may be that of a jump.
 _MARGIN = 1.001
@@ -40,165 +39,169 @@ _MOST_CYCLES = 1e9
 _SMOOTHING, _LEAST_KINK = 0.05, 1e-8
 # No peak fits between the nodes of a panel that is this many times as wide as it.
 _PANEL_OVER_PEAK = 10.0
-# After a delay, panels narrower than this share of it are blurred by rounding.
-_NARROWEST = 1e-9
 # The most failures at fixed times that a total counts one by one, and the most edges for peaks.
 _MOST_ATOMS, _MOST_PEAKS = 200_000, 20_000
-_CONSTANT = np.eye(1, TERMS)
+# A thread's task has so many points.
+_POINTS_A_TASK = 8
 
 
 class _Stage(NamedTuple):
-    """A life or a repair at one point: `shift` + `scale` times a `member` of some tables."""
+    """A life or a repair at each point: `shift` + `scale` times a `member` of some tables."""
 
     tables: Densities
-    member: int
-    shift: float
-    scale: float
+    member: Array
+    shift: Array
+    scale: Array
 
-    def in_units(self, unit: float) -> "_Stage":
+    def at(self, points: Array) -> "_Stage":
+        return _Stage(self.tables, self.member[points], self.shift[points], self.scale[points])
+
+    def in_units(self, unit: Array) -> "_Stage":
         return _Stage(self.tables, self.member, self.shift / unit, self.scale / unit)
 
-    def _spread(self, standard: Array) -> float:
-        return self.scale * standard[self.member] if self.scale else 0.0
+    def spread(self, standard: Array) -> Array:
+        """Stretch a time that the tables give for each member."""
+        return self.scale * np.where(self.scale > 0, standard[self.member], 0.0)
 
     @property
-    def typical(self) -> float:
-        return self._spread(self.tables.typical)
+    def typical(self) -> Array:
+        return self.spread(self.tables.typical)
 
     @property
-    def longest(self) -> float:
-        return self._spread(self.tables.longest)
+    def error(self) -> Array:
+        return self.tables.error[self.member] * (self.scale > 0)
 
-    @property
-    def bulk(self) -> float:
-        return self._spread(self.tables.bulk)
+    def ending(self, delay: Array | float) -> Placed:
+        """Give the stage's distribution, with `delay` in place of its shift."""
+        return Placed(self.tables.density, self.member, delay, self.scale, True)
 
-    @property
-    def error(self) -> float:
-        return self.tables.error[self.member] if self.scale else 0.0
+    def lasting(self) -> Placed:
+        return Placed(self.tables.survival, self.member, self.shift, self.scale, False)
 
-    def ending(self, delay: float) -> TimeMeasure:
-        """Give the distribution of a stage that is not fixed, with `delay` in place of its shift."""
+
+class _Kinks:
+    """The times at which each point's panels should end: at kinks, and often enough for peaks."""
+
+    def __init__(self, first: _Stage, second: _Stage, delay: Array) -> None:
+        self.first, self.delay, self.share = first, delay, _SMOOTHING if second.scale[0] else 1.0
+        self.longest = [x.spread(x.tables.longest) for x in (first, second)]
+        self.cycle = first.typical + delay + second.typical
+        peak = np.maximum(*(x.spread(x.tables.bulk) for x in (first, second)))
+        self.step = _PANEL_OVER_PEAK * peak / self.cycle
+
+    def of_point(self, i: int, end: float) -> Array:
+        first, delay, step, cycle = self.first, self.delay[i], self.step[i], self.cycle[i]
+        found = [first.scale[i] * table_of(first.tables.density, first.member[i]).edges[1:]]
         if delay == np.inf:
-            return TimeMeasure()
-        edges, series = table_of(self.tables.density, self.member)
-        if not delay:
-            return TimeMeasure(Table(self.scale * edges, series / self.scale))
-        # The blurred panels become an atom, and the others keep their masses.
-        blurred = self._blurred(edges, delay)
-        first = self.tables.density.start[self.member]
-        atom = self.tables.masses[first : first + blurred].sum(keepdims=True)
-        moved = delay + self.scale * edges[blurred:]
-        kept = series[blurred:] * (np.diff(edges[blurred:]) / np.diff(moved))[:, None]
-        density = Table(np.r_[0.0, moved], np.concatenate([0 * _CONSTANT, kept]))
-        return TimeMeasure(density, moved[:1], atom)
-
-    def _blurred(self, edges: Array, delay: float) -> int:
-        """Count the panels up to the last that rounding would spoil, were it moved by `delay`."""
-        is_early = self.scale * edges[1:] < _NARROWEST * delay
-        is_lost = np.diff(delay + self.scale * edges) <= 0
-        return int(np.flatnonzero(is_early | is_lost).max(initial=-1)) + 1
-
-    def lasting(self) -> TimeMeasure:
-        """Give the survival function."""
-        if not self.scale:
-            edges = np.array([0.0, min(self.shift, 1e300)])
-            return TimeMeasure(Table(edges, _CONSTANT)) if self.shift else TimeMeasure()
-        edges, series = table_of(self.tables.survival, self.member)
-        if not self.shift:
-            return TimeMeasure(Table(self.scale * edges, series))
-        blurred = self._blurred(edges, self.shift)
-        moved = np.r_[0.0, self.shift + self.scale * edges[blurred:]]
-        return TimeMeasure(Table(moved, np.concatenate([_CONSTANT, series[blurred:]])))
-
-
-def _kinks(first: _Stage, second: _Stage, delay: float, end: float) -> Array:
-    """List the times at which a panel should end: at kinks, and often enough to meet each peak."""
-    found = [first.scale * table_of(first.tables.density, first.member).edges[1:]]
-    if delay == np.inf:
-        return found[0]
-    if delay or first.longest < np.inf or 0 < second.longest < np.inf:
-        start, share = 2, _SMOOTHING if second.scale else 1.0
-        moves = [KinkTransfer(start, _FIRST_ENDS, lag, 1.0) for lag in (0.0, first.longest)]
-        moves += [
-            KinkTransfer(_FIRST_ENDS, _SECOND_ENDS, delay + x, share) for x in (0.0, second.longest)
-        ]
-        moves += [
-            KinkTransfer(_SECOND_ENDS, _FIRST_ENDS, x, _SMOOTHING) for x in (0.0, first.longest)
-        ]
-        finite = [move for move in moves if move.lag < np.inf]
-        found.append(renewal.kinks(finite, [0.0, 0.0, 1.0], end, _LEAST_KINK))
-    # The peaks of a regular cycle widen as the square root of their number, until they merge.
-    cycle, peak = first.typical + delay + second.typical, max(first.bulk, second.bulk)
-    if (step := _PANEL_OVER_PEAK * peak / cycle) < 1:
-        last = min(math.sqrt(1 + end / cycle), 1 / step, 1 + _MOST_PEAKS * step / 2)
-        found.append(cycle * (np.arange(1, last, step / 2) ** 2 - 1))
-    return np.unique(np.concatenate(found))
+            return found[0]
+        first_ends, second_ends = (0.0, self.longest[0][i]), (0.0, self.longest[1][i])
+        if delay or first_ends[1] < np.inf or 0 < second_ends[1] < np.inf:
+            moves = [
+                *(KinkTransfer(_START, _FIRST_ENDS, x, 1.0) for x in first_ends),
+                *(
+                    KinkTransfer(_FIRST_ENDS, _SECOND_ENDS, delay + x, self.share)
+                    for x in second_ends
+                ),
+                *(KinkTransfer(_SECOND_ENDS, _FIRST_ENDS, x, _SMOOTHING) for x in first_ends),
+            ]
+            found.append(renewal.kinks(moves, [0.0, 0.0, 1.0], end, _LEAST_KINK))
+        # The peaks of a regular cycle widen as the square root of their number, until they merge.
+        if step < 1:
+            last = min(math.sqrt(1 + end / cycle), 1 / step, 1 + _MOST_PEAKS * step / 2)
+            found.append(cycle * (np.arange(1, last, step / 2) ** 2 - 1))
+        return np.sort(np.concatenate(found)) if len(found) > 1 else found[0]
 
 
 class _Renewals:
-    """One point's solution. Its times are in units of the first stage's typical time."""
+    """The solutions at points whose stages are fixed alike.
 
+    Each point's times are in units of its first stage's typical time.
+    """
+
+    @np.errstate(all="ignore")
     def __init__(self, life: _Stage, repair: _Stage, end: float, fineness: Fineness) -> None:
-        self.life_is_first, self.fineness = life.scale > 0, fineness
+        self.life_is_first, self.table_error = bool(life.scale[0]), life.error + repair.error
         first, second = (life, repair) if self.life_is_first else (repair, life)
-        self.unit, self.origin = first.typical, 0.0 if self.life_is_first else life.shift
-        self.table_error = life.error + repair.error
+        self.unit, self.origin = first.typical, life.shift * (not self.life_is_first)
         first, second = first.in_units(self.unit), second.in_units(self.unit)
-        delay, self.shift = first.shift + second.shift, first.shift
-        cycle = 1 + delay + second.typical
-        most = min(_CYCLES_TIMES_TOL / fineness.tol, _MOST_CYCLES) * cycle
-        end = min(max(_MARGIN * (end - self.origin) / self.unit, 1e-280), most, 1e290)
-        f = first.ending(0.0)
+        delay, self.shift, none = first.shift + second.shift, first.shift, np.zeros(len(self.unit))
+        links = [(first.ending(0.0), IMPULSE)]
         # After a fixed second stage, ρ is φ a `lag` earlier, and needs no equation of its own.
-        self.lag, second_ends, mix = 0.0, _SECOND_ENDS, _MIX
-        if second.scale:
-            links = [Convolution(f, _SECOND_ENDS), Convolution(second.ending(delay), _FIRST_ENDS)]
+        if second.scale[0]:
+            lag, second_ends, mix = none, _SECOND_ENDS, _MIX
+            links += [(first.ending(0.0), _SECOND_ENDS), (second.ending(delay), _FIRST_ENDS)]
         else:
-            self.lag, second_ends, mix = delay, _FIRST_ENDS, np.ones((1, 2))
-            links = [Convolution(first.ending(delay), _FIRST_ENDS)]
-        width = min(f.density.edges[1], end)
-        units, reach = np.full(len(mix), min(1e-3 * width, 1e-12)), np.full(len(mix), cycle)
-        accuracy = Accuracy(fineness.tol, units, reach, min(fineness.head, fineness.tail))
-        kinks = _kinks(first, second, delay, end)
-        self.solution = RenewalSolution([Convolution(f, IMPULSE), *links], mix, kinks, width, end, accuracy)
-        self.reached = self.origin + self.unit * self.solution.edges[-1]
-        lasting = first.lasting()
-        self.from_start = [Convolution(lasting, IMPULSE)]
-        self.after_lag = [Convolution(lasting, second_ends), Convolution(AT_ONCE, second_ends)]
-        self.after_shift = [
-            Convolution(second.lasting(), _FIRST_ENDS),
-            Convolution(AT_ONCE, _FIRST_ENDS),
+            lag, second_ends, mix = delay, _FIRST_ENDS, np.ones((1, 2))
+            links += [(first.ending(delay), _FIRST_ENDS)]
+        at_once = first._replace(scale=none).ending(0.0)
+        shown = [
+            (first.lasting(), IMPULSE, none),
+            (first.lasting(), second_ends, lag),
+            (at_once, second_ends, lag),
+            (second.lasting(), _FIRST_ENDS, first.shift),
+            (at_once, _FIRST_ENDS, first.shift),
         ]
+        self.shown = PlacedLinks([x[:2] for x in shown])
+        self.lags = np.column_stack([x[2] for x in shown])
+        kinks = _Kinks(first, second, delay)
+        most = np.minimum(min(_CYCLES_TIMES_TOL / fineness.tol, _MOST_CYCLES) * kinks.cycle, 1e290)
+        ends = np.clip(_MARGIN * (end - self.origin) / self.unit, 1e-280, most)
+        self.solutions = _solve(PlacedLinks(links), mix, kinks, ends, fineness)
+        self.last, self.accurate_until = np.array(
+            [(x.edges[-1], x.accurate_until) for x in self.solutions]
+        ).T
+        self.reached = self.origin + self.unit * self.last
 
-    def edges(self) -> Array:
-        return self.origin + self.unit * (self.shift * self.life_is_first + self.solution.edges)
+    def edges(self) -> list[Array]:
+        starts = self.origin + self.unit * self.shift * self.life_is_first
+        return [a + b * x.edges for a, b, x in zip(starts, self.unit, self.solutions)]
 
     def at(self, times: Array) -> Array:
         """Give the three measures, the chances' miss of 1, and any further error."""
-        since = np.minimum((times - self.origin) / self.unit, self.solution.edges[-1])
-        (still,) = self.solution.values(self.from_start, since)
-        again, second_ends = self.solution.values(self.after_lag, since - self.lag)
-        in_second, first_ends = self.solution.values(self.after_shift, since - self.shift)
+        unit = self.unit[:, None]
+        since = np.minimum((times - self.origin[:, None]) / unit, self.last[:, None])
+        values = np.empty((len(since), self.lags.shape[1], since.shape[1]))
+
+        def read(i: int) -> None:
+            self.solutions[i].read(self.shown.of_point(i), self.lags[i], since[i], values[i])
+
+        map_in_threads(read, range(len(since)), _POINTS_A_TASK)
+        still, again, second_ends, in_second, first_ends = values.swapaxes(0, 1)
         if self.life_is_first:
-            rows = still + again, in_second, first_ends / self.unit
+            rows = still + again, in_second, first_ends / unit
         else:
-            rows = in_second + (since < 0), still + again, second_ends / self.unit
+            rows = in_second + (since < 0), still + again, second_ends / unit
         found = np.maximum(rows, 0.0)
         # What a cycle leaks scales all three alike.
         total = np.maximum(found[0] + found[1], 1e-300)
         # A panel that is too narrow to split misplaces some mass at once, which the sum shows.
-        leak, missed = abs(total - 1), self.solution.missed
-        at_once = leak * (np.searchsorted(self.solution.edges, since) > missed)
-        return np.array([*(found / total), leak, at_once + self.table_error])
+        leak = abs(total - 1)
+        at_once = leak * (since > self.accurate_until[:, None])
+        return np.array([*(found / total), leak, at_once + self.table_error[:, None]])
 
 
-def _clockwork(life: float, repair: float, times: Array) -> Array:
+def _solve(
+    links: PlacedLinks, mix: Array, kinks: _Kinks, ends: Array, fineness: Fineness
+) -> list[RenewalSolution]:
+    ones, floor = np.ones(len(mix)), min(fineness.head, fineness.tail)
+
+    def solve(i: int) -> RenewalSolution:
+        own, end = links.of_point(i), ends[i]
+        width = min(own.edges[1], end)
+        units, reach = min(1e-3 * width, 1e-12) * ones, kinks.cycle[i] * ones
+        accuracy = Accuracy(fineness.tol, units, reach, floor)
+        return RenewalSolution(own, mix, kinks.of_point(i, end), width, end, accuracy)
+
+    return map_in_threads(solve, range(len(ends)), _POINTS_A_TASK)
+
+
+@np.errstate(invalid="ignore")
+def _clockwork(life: Array, repair: Array, times: Array) -> Array:
     """Give the rows of `_Renewals.at` for fixed times. At an event, they are those just after."""
     later = times * (1 + SAME_TIME)
     down = 1.0 * (later % (life + repair) >= life)
-    is_blurred = (SAME_TIME * times > 1e-3 * min(life, repair)) & (0 < repair < np.inf)
-    return np.array([1 - down, down, 0 * down, 0 * down, 1.0 * is_blurred])
+    is_blurred = (SAME_TIME * times > 1e-3 * np.minimum(life, repair)) & (repair > 0)
+    return np.array([1 - down, down, 0 * down, 0 * down, is_blurred & (repair < np.inf)])
 
 
 class AlternatingUnit:
@@ -213,20 +216,15 @@ class AlternatingUnit:
         self.life, self.repair, self.end = life, repair, float(wanted[-1])
         head = min(floor, floor_below(self._least_chance(wanted)))
         self.fineness = Fineness(tol, head, floor)
-        lives, life_members = life.densities(self.fineness)
-        repairs, repair_members = repair.densities(Fineness(tol, floor, floor))
-        self.solved: dict[int, _Renewals] = {}
-
-        def solve(i: int) -> None:
-            checkpoint()
-            stages = (
-                _Stage(lives, life_members[i], life.shift[i], life.scale[i]),
-                _Stage(repairs, repair_members[i], repair.shift[i], repair.scale[i]),
-            )
-            self.solved[i] = _Renewals(*stages, self.end, self.fineness)
-
-        is_random = (life.scale + repair.scale > 0) & (life.shift < np.inf)
-        for_each(solve, np.flatnonzero(is_random).tolist())
+        lives = _Stage(*life.densities(self.fineness), life.shift, life.scale)
+        repairs = _Stage(*repair.densities(Fineness(tol, floor, floor)), repair.shift, repair.scale)
+        self.is_solved = (life.scale + repair.scale > 0) & (life.shift < np.inf)
+        groups = (np.flatnonzero(self.is_solved & x) for x in (repair.scale > 0, repair.scale == 0))
+        self.solved = [
+            (x, _Renewals(lives.at(x), repairs.at(x), self.end, self.fineness))
+            for x in groups
+            if len(x)
+        ]
 
     @np.errstate(all="ignore")
     def _least_chance(self, wanted: Array) -> float:
@@ -238,33 +236,31 @@ class AlternatingUnit:
         chance = failed * np.where(still_down > 0, still_down, 1.0)
         return float(np.min(chance, where=since < np.inf, initial=1.0))
 
-    def _of_point(self, i: int, times: Array) -> Array:
-        if (solved := self.solved.get(i)) is None:
-            return _clockwork(self.life.shift[i], self.repair.shift[i], times)
-        rows = solved.at(times)
-        if (is_late := times > solved.reached).any():
-            with np.errstate(all="ignore"):
-                means = 1 / self.life.rate[i], 1 / self.repair.rate[i]
-                limit = 1 / np.array([1 + means[1] / means[0], 1 + means[0] / means[1], sum(means)])
-            last = solved.at(solved.reached * np.linspace(0.5, 1, 65) ** np.sqrt(2))
-            gap = np.nan_to_num(abs(last[1] - limit[1]).max(), nan=np.inf)
-            rows[:, is_late] = np.r_[np.nan_to_num(limit), 0.0, gap + last[4, -1]][:, None]
-        return rows
+    @np.errstate(all="ignore")
+    def _settled(self, points: Array, solved: _Renewals) -> Array:
+        """Give the long run. Its error is the most that the solution's last part strays from it."""
+        life, repair = 1 / self.life.rate[points], 1 / self.repair.rate[points]
+        limit = 1 / np.array([1 + repair / life, 1 + life / repair, life + repair])
+        last = solved.at(solved.reached[:, None] * np.linspace(0.5, 1, 65) ** np.sqrt(2))
+        gap = np.nan_to_num(abs(last[1] - limit[1, :, None]).max(axis=1), nan=np.inf)
+        return np.array([*np.nan_to_num(limit), np.zeros(len(gap)), gap + last[4, :, -1]])
 
     def at(self, times: Array) -> Solution:
         """Give the unit's measures, as (measures, points, times)."""
-        rows = np.empty((5, len(self.life.shift), len(times)))
-
-        def read(i: int) -> None:
-            rows[:, i] = self._of_point(i, times)
-
-        for_each(read, range(rows.shape[1]))
+        rows, is_fixed = np.empty((5, len(self.is_solved), len(times))), ~self.is_solved
+        if is_fixed.any():
+            fixed = self.life.shift[is_fixed, None], self.repair.shift[is_fixed, None]
+            rows[:, is_fixed] = _clockwork(*fixed, times)
+        for points, solved in self.solved:
+            found = solved.at(times)
+            if (is_late := times > solved.reached[:, None]).any():
+                found = np.where(is_late, self._settled(points, solved)[..., None], found)
+            rows[:, points] = found
         (up, down, rate, leak, missed), life = rows, self.life
         if (starts := (times == life.shift[:, None]) & (life.scale[:, None] > 0)).any():
             rate[starts] = life.density_at_start()[starts.nonzero()[0]]
         can_be_down = (times > life.shift[:, None]) & (self.repair.longest[:, None] > 0)
-        is_solved = np.isin(np.arange(len(up)), list(self.solved))[:, None]
-        allowed = self.fineness.allowed(down, self.fineness.head) * is_solved
+        allowed = self.fineness.allowed(down, self.fineness.head) * self.is_solved[:, None]
         error = can_be_down * (allowed + np.minimum(up, down) * leak + missed)
         of_rate = np.where(rate < np.inf, rate, 0.0) * (1e3 * self.fineness.tol + leak)
         errors = np.array([error, error, of_rate])
@@ -272,7 +268,7 @@ class AlternatingUnit:
 
     def edges(self) -> list[Array]:
         """List, for each point, the edges of panels on which the curves are smooth."""
-        return [x.edges() for x in self.solved.values()]
+        return [edges for _, x in self.solved for edges in x.edges()]
 
     def kinks(self) -> Array:
         """List the times at which the curves jump, or turn most sharply."""

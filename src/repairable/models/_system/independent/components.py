@@ -21,7 +21,7 @@ def solve_each(plant: Plant, solve: ChainSolver, times: Shape = ()) -> Solution:
         shape = (MEASURES, len(components), plant.points, *times)
         return components, solve_whole(one, solve).mapped(lambda x: x.reshape(shape))
 
-    return gather((solve_alike(*x) for x in plant.each_alone()), axis=1)
+    return gather((solve_alike(*x) for x in plant.each_alone), axis=1)
 
 
 def _weighted(critical: Array, rates: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from repairable._core import thresholds
 from repairable._core.grid import Array
 from repairable._core.solution import Solution, concatenate, gather
-from repairable._core.threads import checkpoint
+from repairable._core.threads import map_in_threads
 from repairable.models._system.independent import general_durations
 from repairable.models._system.independent.components import combine
 from repairable.models._system.independent.general_durations import Demand, GeneralComponent
@@ -33,7 +33,7 @@ TOO_ROUGH = "its durations' renewal equations could be solved no more finely"
 def has_general_components(plant: Plant) -> bool:
     """Say whether some component is solved from its durations, and not as a chain."""
     return bool(plant.durations) and any(
-        general_durations.applies_to(one) for _, one in plant.each_alone()
+        general_durations.applies_to(one) for _, one in plant.each_alone
     )
 
 
@@ -58,14 +58,14 @@ class PlantCurves:
         self.plant = plant
         self._readers: list[tuple[Array, Callable[[Array], Solution]]] = []
         alike: dict[tuple[object, ...], tuple[Plant, list[int]]] = {}
-        for chosen, one in plant.each_alone():
+        for chosen, one in plant.each_alone:
             if general_durations.applies_to(one):
                 alike.setdefault(_likeness(one), (one, []))[1].extend(chosen)
             else:
                 self._readers.append((chosen, partial(of_chain, one)))
-        self._general = [
-            (np.array(chosen), GeneralComponent(one, demand)) for one, chosen in alike.values()
-        ]
+        chosen_ones = list(alike.values())
+        solved = map_in_threads(lambda x: GeneralComponent(x[0], demand), chosen_ones)
+        self._general = [(np.array(chosen), x) for (_, chosen), x in zip(chosen_ones, solved)]
 
     @property
     def is_smooth(self) -> bool:
@@ -78,9 +78,10 @@ class PlantCurves:
         for chosen, read in self._readers:
             shape = (MEASURES, len(chosen), self.plant.points, len(times))
             parts.append((chosen, read(times).mapped(methodcaller("reshape", shape))))
-        for chosen, component in self._general:
-            checkpoint()
-            parts.append((chosen, component.at(times)[:, None][:, [0] * len(chosen)]))
+        curves = map_in_threads(
+            lambda x: x[1].at(times)[:, None][:, [0] * len(x[0])], self._general
+        )
+        parts += [(chosen, x) for (chosen, _), x in zip(self._general, curves)]
         return gather(parts, axis=1)
 
     def _in_batches(self, read: Callable[[Array], Solution], times: Array) -> Solution:

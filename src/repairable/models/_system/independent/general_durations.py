@@ -56,7 +56,10 @@ def of_like_units(unit: Solution, count: int, needed: int) -> Solution:
     # Each chance is found from the unit's smaller one, which has more digits.
     a, smaller = np.where(down < up, spares + 1, needed), np.minimum(up, down)
     b = count + 1 - a
-    tails = special.betaincc(a, b, smaller), special.betainc(a, b, smaller)
+    tail = special.betainc(a, b, smaller)
+    rest, is_large = 1 - tail, tail > 0.5
+    rest[is_large] = special.betaincc(a[is_large], b[is_large], smaller[is_large])
+    tails = rest, tail
     values = np.array(
         [*np.where(down < up, tails, tails[::-1]), np.where(critical > 0, critical * rate, 0.0)]
     )

@@ -40,7 +40,12 @@ def _on_panels(
     times, places = np.unique(left[:, None] + half * (1 + _NODES), return_inverse=True)
     found = curves(times)
     # Rounding can put a node on the very time at which a density is unbounded.
-    terms = found.with_values(np.where(found.values == np.inf, 0.0, found.values))[..., places.reshape(len(half), -1)] * half
+    terms = (
+        found.with_values(np.where(found.values == np.inf, 0.0, found.values))[
+            ..., places.reshape(len(half), -1)
+        ]
+        * half
+    )
     panels = terms.mapped(lambda x: np.einsum("...n,n", x, _WEIGHTS))
     last = abs(np.einsum("...n,nk->...k", terms.values, _LAST_TERMS)).sum(axis=-1)
     return panels, last * np.clip(last / np.maximum(panels.values, 1e-300), least_share, 1.0)

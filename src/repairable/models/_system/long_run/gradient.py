@@ -94,7 +94,7 @@ def _by_complex_step(measure: int, plant: Plant) -> Array:
 def _of_independent(tolerance: Tolerance, measure: int, plant: Plant) -> Array:
     each, size = tolerance.hold_relative(steady_state_by_component(plant)), len(plant.counts)
     own = np.zeros((MEASURES, len(RATES), size, plant.points))
-    for components, one in plant.each_alone():
+    for components, one in plant.each_alone:
         for row in {DOWN, measure}:
             found = _of_chain(tolerance, row, one, exponential_chain(key_of(one)))
             own[row][:, components] = found.reshape(len(RATES), len(components), -1)

@@ -117,7 +117,7 @@ class SettledCurves:
 
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
-        self._alike = [(chosen, _curves_of(one)) for chosen, one in plant.each_alone()]
+        self._alike = [(chosen, _curves_of(one)) for chosen, one in plant.each_alone]
 
     def at(self, times: Array, cells: Cells | None = None) -> Solution:
         """Give the measures as (measures, components, points, times).

@@ -18,7 +18,7 @@ from repairable._core.grid import Array
 from repairable._core.limits import TooLarge, limit
 from repairable._core.solution import ErrorKind, Solution, stack
 from repairable._core.threads import for_each
-from repairable._durations.densities import Densities, Fineness
+from repairable._durations.densities import Fineness, joined
 from repairable.models._system.chains import exponential
 from repairable.models._system.chains.exponential import ChainKey, ExponentialChain, key_of
 from repairable.models._system.chains.joint_chain import JointChain
@@ -162,18 +162,13 @@ def failure_rates(plant: Plant, chain: JointChain) -> Array:
 def _repairs(plant: Plant) -> tuple[Tables, Array, Array]:
     """Give the tables of all repair times, the kernel's `repairs`, and each point's table error."""
     repairs = np.empty((plant.points, len(plant.counts), kernel.REPAIR_FIELDS))
-    first_member: dict[Densities, int] = {}
-    errors, members = np.zeros(plant.points), 0
-    for c in range(len(plant.counts)):
-        timing = timing_of(plant, c, "_repair")
-        tables, place = timing.densities(_FINENESS)
-        if tables not in first_member:
-            first_member[tables], members = members, members + len(tables.end)
+    timings = [timing_of(plant, c, "_repair") for c in range(len(plant.counts))]
+    each, errors = [x.densities(_FINENESS) for x in timings], np.zeros(plant.points)
+    whole, first_members = joined([tables.density for tables, _ in each])
+    for c, (timing, (tables, place)) in enumerate(zip(timings, each)):
         outlasts = np.where(tables.power > 1, tables.power / (tables.power - 1), np.inf)
         beyond_mean = np.where(tables.beyond > 0, tables.beyond * tables.end * outlasts, 0.0)
-        own = first_member[tables] + place, tables.beyond[place], beyond_mean[place]
+        own = first_members[c] + place, tables.beyond[place], beyond_mean[place]
         repairs[:, c] = np.transpose([timing.shift, timing.scale, *own])
         errors = np.maximum(errors, (timing.scale > 0) * (_TABLE_ERROR + tables.error[place]))
-    starts, edges, series = zip(*(x.density for x in first_member))
-    start = np.cumsum(np.concatenate([[0], *map(np.diff, starts)]))
-    return Tables(start, np.concatenate(edges), np.concatenate(series)), repairs, errors
+    return whole, repairs, errors

@@ -10,7 +10,7 @@ from repairable._chain import solvers
 from repairable._core.grid import Array
 from repairable._core.limits import TooLarge
 from repairable._core.solution import Solution, concatenate, stack
-from repairable._core.threads import for_each
+from repairable._core.threads import map_in_threads
 from repairable._core.tolerance import SMALL_VALUE_TOL, SMALLEST_KEPT
 from repairable._laplace import bromwich
 from repairable.models._system.chains.joint_chain import JointChain
@@ -74,6 +74,9 @@ def _of_point(
         allowed[:FAILURES] = np.minimum(allowed[:FAILURES], 0.3 * timeline.tol)
         # The chance of being up follows from the others, unless it is the small one.
         allowed[UP] = np.where(values[UP] < 0.5, 0.3 * timeline.tol, np.inf)
+        # Long after a first failure is sure to have come, its rate needs no digits of its own.
+        is_over = values[DOWN] > 0.5
+        allowed[FAILURES] += is_over * timeline.tol * rewards[:, FAILURES].max()
         allowed[-1] = np.maximum(allowed[-1], allowed[DOWN])  # that of being lost is only a bound
         return np.all(errors <= share * allowed, axis=0)
 
@@ -104,18 +107,16 @@ def solve(
     timeline: "solvers.Timeline", plant: Plant, chain: JointChain, rates: Array, rewards: Array
 ) -> Solution:
     """Find the `rewards`, whose last is the chance of being lost, as (fields, points, times)."""
-    parts: dict[int, Solution] = {}
     start = (
         rewards[:, 0, :, None]
         * np.ones(int(np.sum(timeline.times == 0)))
         * (not timeline.integrate)
     )
 
-    def solve_point(i: int) -> None:
-        parts[i] = Solution(start[i])
-        if timeline.last:
-            later = _of_point(timeline, plant.at([i]), chain, rates[:, i], rewards[i])
-            parts[i] = concatenate([parts[i], later], axis=1)
+    def of_point(i: int) -> Solution:
+        if not timeline.last:
+            return Solution(start[i])
+        later = _of_point(timeline, plant.at([i]), chain, rates[:, i], rewards[i])
+        return concatenate([Solution(start[i]), later], axis=1)
 
-    for_each(solve_point, range(plant.points))
-    return stack([parts[i] for i in range(plant.points)]).mapped(lambda x: x.swapaxes(0, 1))
+    return stack(map_in_threads(of_point, range(plant.points))).mapped(lambda x: x.swapaxes(0, 1))

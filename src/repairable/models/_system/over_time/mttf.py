@@ -173,7 +173,7 @@ def _tail_bound_by_cut_set(part: Plant) -> Solution:
     def of_alike(chosen: Array, one: Plant) -> tuple[Array, Solution]:
         return chosen, _tail_bound(one).mapped(lambda x: x.reshape(3, len(chosen), part.points))
 
-    each = gather((of_alike(*x) for x in part.each_alone()), axis=1)
+    each = gather((of_alike(*x) for x in part.each_alone), axis=1)
     decays = list(each.values[2])
     for k, inputs in zip(part.structure.thresholds, part.structure.gates):
         decays.append(np.sort([decays[i] for i in inputs], axis=0)[-k])
