@@ -12,13 +12,9 @@ from benchmarks.side_by_side.harness import Row, Side
 from benchmarks.suite import durations
 
 
-def peer_availability(scale, shares_laws=True):
-    def unit():
-        life, repair = Weibull.from_params([scale, 2.5]), LogNormal.from_params([math.log(20), 1])
-        return {"reliability": life, "repairability": repair}
-
-    # It solves units only once if they have the very same objects for their laws.
-    units = dict.fromkeys("abc", unit()) if shares_laws else {name: unit() for name in "abc"}
+def peer_availability(scale):
+    life, repair = Weibull.from_params([scale, 2.5]), LogNormal.from_params([math.log(20), 1])
+    units = {name: {"reliability": life, "repairability": repair} for name in "abc"}
     edges = [edge for name in units for edge in (("s", name), (name, "t"))]
     return RepairableRBD(edges, units, k={"t": 2}).point_availability(durations.TIMES)
 
@@ -47,12 +43,10 @@ def rows():
     yield Row(
         "2-out-of-3 Weibull units with lognormal repairs, 200 times",
         Side("repairable", durations.two_out_of_three),
-        [
-            Side("RePyability, one law for all", lambda: peer_availability(1000)),
-            Side("RePyability, a law each", lambda: peer_availability(1000, False)),
-        ],
+        [Side("RePyability", lambda: peer_availability(1000))],
         target=10,
-        atol=2e-6,
+        reached=2.5,
+        atol=1e-7,
     )
     yield Row(
         "The same at 1000 scales",
@@ -63,13 +57,15 @@ def rows():
             )
         ],
         target=50,
-        atol=2e-6,
+        reached=14,
+        atol=1e-7,
     )
     yield Row(
         "17 of 20 disks and one crew, mttf at 1e4 fixed rebuild times",
         Side("repairable", durations.disks),
         [Side("NumPy", lambda: [disks_by_numpy(x) for x in durations.REBUILD_TIMES[:500]], 0.05)],
         target=100,
+        reached=70,
         rtol=1e-9,
     )
     units, times = durations.distinct_units(), durations.TIMES

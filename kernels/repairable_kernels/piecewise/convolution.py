@@ -26,7 +26,7 @@ from repairable_kernels.runtime.jit import Floats, Number, Out, Out2, helper, in
 MOST_HEADS = 256
 _AT_GAUSS = chebyshev.chebvander(GAUSS, TERMS - 1)
 # This takes the integrals of a polynomial times each term, over [-1, 1], to its series.
-_FROM_MOMENTS = np.linalg.inv(_AT_GAUSS.T * GAUSS_WEIGHTS @ _AT_GAUSS)
+_FROM_MOMENTS: Number = np.linalg.inv(_AT_GAUSS.T * GAUSS_WEIGHTS @ _AT_GAUSS)
 
 
 @inline

@@ -213,7 +213,11 @@ def _tabulate(
         mass = values.min(axis=1) * panels.width
         for_the_mean = tol * np.maximum(1 / np.maximum(lateness, 1), mass)
         allowed = np.minimum(fineness.allowed(mass, floor), for_the_mean)
-        return (last_terms * panels.width <= allowed) | (last_terms <= 4e-15 * values.max(axis=1))
+        # Towards the end of a support, the rounding of times blurs how much of it is left.
+        blur = np.maximum(panels.right / (longest[panels.owner] - panels.left), 1.0)
+        noise = 4e-15 * values.max(axis=1)
+        is_blurred = (last_terms <= noise * blur) & (last_terms * panels.width <= tol)
+        return (last_terms * panels.width <= allowed) | (last_terms <= noise) | is_blurred
 
     panels, series = fit(sampled, between(owner[kept], edge[kept]), accurate, inset=4e-14)
     before, at_end = mass_near(late[rows, late_count - 1, None] / [_RATIO, 1.0]).T

@@ -101,7 +101,7 @@ class SystemSimulation(SystemMeasures):
 
 
 class Importance(_MaySample):
-    """How much each component of a `System` matters in the long run.
+    """How much each component of a `System` matters, in the long run or at given times.
 
     Attributes
     ----------

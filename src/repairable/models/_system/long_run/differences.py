@@ -46,9 +46,8 @@ def derivative(
         lambda x: x.reshape(-1, _NODES)
     )
     fine = np.where(is_zero, _slope_weights(upwards), _slope_weights(central))
-    rough = np.where(
-        is_zero, np.r_[_slope_weights(upwards[:-1]), 0], np.r_[0, _slope_weights(central[1:-1]), 0]
-    )
+    fewer = np.pad(_slope_weights(upwards[:-1]), (0, 1)), np.pad(_slope_weights(central[1:-1]), 1)
+    rough = np.where(is_zero, fewer[0], fewer[1])
     changes = found.values - found.values[:, :1]
     slope = (fine * changes).sum(axis=1)
     # The solver's own error moves with the value, but for its last digits.
