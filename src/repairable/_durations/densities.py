@@ -41,6 +41,12 @@ _SLOPE_ERROR = 1e-12
 _MOST_LOST = 1e-6
 # A panel with more of the mass than this may hold a peak.
 _HEAVY = 0.05
+# A panel's ends are sampled this share of their time inside it, since a density may jump there.
+_INSET = 4e-14
+# A panel that ends before this is not split, since its nodes would soon underflow.
+_EARLIEST = 1e-298
+# Within this share of the end of a support, the rounding of times blurs an unbounded density.
+_NEAR_THE_END = 1e-3
 
 
 class Fineness(NamedTuple):
@@ -169,9 +175,30 @@ def _reach(
     return edges, np.minimum(np.maximum(last, 1) + 1, count)
 
 
+def _mend_unbounded_ends(panels: Panels, series: Array, longest: Array, survival: Function) -> None:
+    """Take the masses from `survival` where a density grows without bound as its support ends.
+
+    Some of that mass lies between neighbouring doubles, where no interpolation can see it.
+    """
+    end, masses = longest[panels.owner], areas(panels.width, series)
+    is_last = (panels.right == end) & (panels.width < _NEAR_THE_END * end)
+    is_unbounded = np.zeros(len(longest), bool)
+    is_unbounded[panels.owner[is_last & (masses > 2 * panels.width / end)]] = True
+    chosen = is_unbounded[panels.owner] & (end - panels.left < _NEAR_THE_END * end) & (masses > 0)
+    if chosen.any():
+        owner, left, right = panels.where(chosen)
+        exact = survival(left, owner) - survival(right, owner) * (right < end[chosen])
+        series[chosen] *= (exact / masses[chosen])[:, None]
+
+
 @np.errstate(all="ignore")
 def _tabulate(
-    density: Function, typical: Array, longest: Array, known: Panels, fineness: Fineness
+    density: Function,
+    typical: Array,
+    longest: Array,
+    known: Panels,
+    fineness: Fineness,
+    survival: Function | None = None,
 ) -> Densities:
     """Interpolate a density. The `known` panels hold edges that it needs, such as at its peaks."""
     rows, (tol, head, tail) = np.arange(len(typical)), fineness
@@ -213,13 +240,18 @@ def _tabulate(
         mass = values.min(axis=1) * panels.width
         for_the_mean = tol * np.maximum(1 / np.maximum(lateness, 1), mass)
         allowed = np.minimum(fineness.allowed(mass, floor), for_the_mean)
-        # Towards the end of a support, the rounding of times blurs how much of it is left.
+        # Towards the end of a support, the rounding of times blurs how much of it is left. On any
+        # steep slope so does the inset, and no narrower panel would help.
         blur = np.maximum(panels.right / (longest[panels.owner] - panels.left), 1.0)
         noise = 4e-15 * values.max(axis=1)
-        is_blurred = (last_terms <= noise * blur) & (last_terms * panels.width <= tol)
-        return (last_terms * panels.width <= allowed) | (last_terms <= noise) | is_blurred
+        of_inset = _INSET * np.ptp(values, axis=1) * (panels.right / panels.width)
+        error = last_terms * panels.width
+        is_blurred = (last_terms <= np.maximum(noise * blur, of_inset)) & (error <= tol)
+        return (error <= allowed) | (last_terms <= noise) | is_blurred | (panels.right < _EARLIEST)
 
-    panels, series = fit(sampled, between(owner[kept], edge[kept]), accurate, inset=4e-14)
+    panels, series = fit(sampled, between(owner[kept], edge[kept]), accurate, inset=_INSET)
+    if survival is not None:
+        _mend_unbounded_ends(panels, series, longest, survival)
     before, at_end = mass_near(late[rows, late_count - 1, None] / [_RATIO, 1.0]).T
     power = np.log(before / at_end) / np.log(_RATIO)
     goes_on = (at_end > 0) & (power > 0) & (longest == np.inf)
@@ -231,9 +263,9 @@ _NO_PANELS = Panels(np.empty(0, int), np.empty(0), np.empty(0))
 
 
 def _of_law(law: laws.Law, members: Array, fineness: Fineness) -> Densities:
-    longest = np.broadcast_to(law.longest(members), members.shape)
     typical = np.broadcast_to(law.typical(members), members.shape)
     plain, known = law.law if isinstance(law, Measured) else law, _NO_PANELS
+    longest = np.broadcast_to(plain.longest(members), members.shape)
     if not law.has_one_mode:  # its survival table has found its modes and its kinks
         family = law.family(members) if isinstance(law, Measured) else tabulate(law, members)
         owner = np.repeat(np.arange(len(members)), np.diff(family.start))
@@ -245,7 +277,10 @@ def _of_law(law: laws.Law, members: Array, fineness: Fineness) -> Densities:
             found = Densities(known, -slope(known.width, family.series), beyond, typical, longest)
             found.error = found.error + _SLOPE_ERROR
             return found
-    found = _tabulate(lambda x, i: plain.pdf(x, members[i]), typical, longest, known, fineness)
+    survival = (lambda x, i: plain.sf(x, members[i])) if plain.has_survival else None
+    found = _tabulate(
+        lambda x, i: plain.pdf(x, members[i]), typical, longest, known, fineness, survival
+    )
     found.error[found.error < 10 * fineness.tol] = 0.0
     return found
 
@@ -278,6 +313,11 @@ def of_sum(first: Densities, second: Densities, fineness: Fineness) -> Densities
         members, out = np.broadcast_to(owner, x.shape).astype(np.int64).ravel(), np.empty(x.shape)
         convolutions = kernels.piecewise.members.convolutions
         convolutions(first.density, second.density, members, x.ravel(), out.reshape(-1))
+        # Past its table a heavy tail goes on as a power law, beside which the other is brief.
+        for one, other in ((first, second), (second, first)):
+            if (is_late := (x > one.end[owner]) & (one.beyond[owner] > 0)).any():
+                late, whose = x[is_late], members[is_late.ravel()]
+                out[is_late] += one.at(late, whose)[2] * other.at(late - one.end[whose], whose)[1]
         return out
 
     # The sum has a peak or a kink wherever the heavy panels of one meet the centre or ends of the

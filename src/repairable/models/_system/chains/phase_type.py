@@ -23,8 +23,11 @@ from repairable.models._system.plant import Plant
 
 State = tuple[tuple[tuple[int, ...], ...], tuple[int, ...], tuple[tuple[int, int], ...]]
 # The state before the first phases are drawn. It is left this many times faster than any other.
-_NEW, _NEW_SPEED = "new", 1e20
+_NEW, _NEW_SPEED = "new", 1e40
+_FASTEST_RATE = 1e300
 _STATES_BETWEEN_CHECKS = 1000
+# With more orders of the same first phases, the chance of each one could underflow.
+_MOST_ORDERS = 1e150
 
 
 class _Product(tuple[int, ...]):
@@ -86,6 +89,14 @@ class _Phases:
         for drawn in itertools.product(self.starts, repeat=count):
             yield tuple(i for i, _ in drawn), math.prod((p for _, p in drawn), start=_ONE)
 
+    def unordered_draws(self, count: int) -> Iterator[tuple[tuple[int, ...], _Product, int]]:
+        """List the sorted `draws`, each with its chance in one order, and its number of orders."""
+        for drawn in itertools.combinations_with_replacement(self.starts, count):
+            phases = tuple(i for i, _ in drawn)
+            repeats = math.prod(math.factorial(phases.count(i)) for i, _ in self.starts)
+            chance = _Product(itertools.chain.from_iterable(p for _, p in drawn))
+            yield phases, chance, math.factorial(count) // repeats
+
 
 class _Terms:
     """A plant's numbers as factors. Their order depends only on the numbers of phases."""
@@ -104,9 +115,8 @@ class _Terms:
         )
         self.hidden = list(map(factors, x.hidden_failure_rate * (1 - x.hidden_common_cause)))
         self.hidden_shock = list(map(factors, x.hidden_failure_rate * x.hidden_common_cause))
-        self.new = factors(
-            _NEW_SPEED * np.max([y.fastest for y in self.lives + self.repairs], axis=0)
-        )
+        fastest = np.max([y.fastest for y in self.lives + self.repairs], axis=0)
+        self.new = factors(_NEW_SPEED * np.minimum(fastest, _FASTEST_RATE / _NEW_SPEED))
 
 
 def sharing_phases(plant: Plant) -> Sequence[Array]:
@@ -153,6 +163,14 @@ def phases_factor(plant: Plant) -> float:
     return min(lives, 1e100) * min(math.prod(sorted(repairs)[-in_repair:]), 1e100)
 
 
+def _require_room(states: int) -> None:
+    if states > (most := limit("rule_states")):
+        raise TooLarge(
+            f"its chain of phases has more than {most:,} states; "
+            "rp.set_limits(rule_states=...) allows more"
+        )
+
+
 def _with(items: tuple[Any, ...], i: int, *new: Any) -> tuple[Any, ...]:
     """Replace item `i` by the `new` ones, if any."""
     return (*items[:i], *new, *items[i + 1 :])
@@ -167,6 +185,7 @@ class PhaseTypeChain(JointChain):
         self.lives, self.repairs = terms.lives, terms.repairs
         self.needed, self._is_up = plant.needed.tolist(), dict[tuple[bool, ...], bool]()
         self._are_hot = (plant.numbers.standby == 1).all(axis=1).tolist()
+        self._shared_factors = len(terms.factors.rows)
         first = list(self._first_states()) if all(len(x.starts) == 1 for x in self.lives) else []
         self._states: list[Any] = [first[0][0] if first else _NEW]
         self._numbers = {self._states[0]: 0}
@@ -179,11 +198,7 @@ class PhaseTypeChain(JointChain):
 
     def _number(self, state: State) -> int:
         if (number := self._numbers.setdefault(state, len(self._states))) == len(self._states):
-            if number >= limit("rule_states"):
-                raise TooLarge(
-                    f"its chain of phases has more than {number:,} states; "
-                    "rp.set_limits(rule_states=...) allows more"
-                )
+            _require_room(number + 1)
             self._states.append(state)
         return number
 
@@ -210,7 +225,12 @@ class PhaseTypeChain(JointChain):
         return Graph(size, *np.array(edges, np.int64).reshape(-1, 3).T.copy()), matrices
 
     def rates(self, plant: Plant) -> Array:
-        rows = np.array((self.terms if plant is self.plant else _Terms(plant)).factors.rows)
+        factors = self.terms.factors
+        if plant is not self.plant:
+            orders, factors = factors.rows[self._shared_factors :], _Terms(plant).factors
+            for row in orders:
+                factors(row[:1])
+        rows = np.array(factors.rows)
         return math.prod((rows[x] for x in self._products), start=np.ones(1))
 
     def labels(self, plant: Plant) -> StateLabels:
@@ -240,10 +260,23 @@ class PhaseTypeChain(JointChain):
             return working, hidden, tuple(sorted(queue, key=lambda job: job[0]))
         return working, hidden, (*sorted(queue[:crews]), *queue[crews:])
 
+    def _first_phases(self, c: int) -> Iterator[tuple[tuple[int, ...], _Product]]:
+        """List the phases in which a component's units can start. Only spares have an order."""
+        life, count = self.lives[c], int(self.plant.counts[c])
+        alike, starts = count if self._are_hot[c] else self.needed[c], len(life.starts)
+        _require_room(math.comb(alike + starts - 1, alike) * starts ** (count - alike))
+        for active, chance, orders in life.unordered_draws(alike):
+            if orders > _MOST_ORDERS:
+                raise TooLarge("its units can start their lives in too many ways")
+            if orders > 1:
+                chance *= self.terms.factors(np.array([float(orders)]))
+            for spares, their_chance in life.draws(count - alike):
+                yield (*active, *spares), chance * their_chance
+
     def _first_states(self) -> Iterator[tuple[State, _Product]]:
-        for drawn in itertools.product(
-            *(list(law.draws(n)) for law, n in zip(self.lives, self.plant.counts))
-        ):
+        each = [list(self._first_phases(c)) for c in range(len(self.lives))]
+        _require_room(math.prod(map(len, each)))
+        for drawn in itertools.product(*each):
             yield (
                 self._canonical([x for x, _ in drawn], (0,) * len(drawn), ()),
                 math.prod((p for _, p in drawn), start=_ONE),

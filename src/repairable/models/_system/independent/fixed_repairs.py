@@ -25,7 +25,7 @@ _DECAY = 34.0
 _MOST_TERMS = 3000
 # A kink is given an edge while its size is above this, but only so many are.
 _LEAST_KINK, _MOST_KINKS = 1e-9, 24
-# A difference of two integrals over a test interval leaves about this relative error.
+# The sums over repairs and tests leave about this relative error.
 _ROUNDING = 1e-12
 
 
@@ -71,46 +71,69 @@ class SettledUnits:
         self.theta, self.share = theta, 1 / slope
         argument = repairs * np.exp(np.minimum(self.rate * self.repair, 600.0))
         gap = (special.lambertw(argument) - special.lambertw(argument, 1)).real
-        terms = np.max(_DECAY / gap + 2, where=repairs > 0, initial=0.0)
-        tests = terms * np.max(self.repair / self.interval) + 1
-        if not terms * tests < _MOST_TERMS:
+        self.terms = np.where(repairs > 0, np.ceil(_DECAY / gap + 2), 0.0)
+        self.early_end = self.terms * self.repair
+        if not np.all(self.terms * (self.early_end / self.interval + 1) < _MOST_TERMS):
             raise NoExactMethod("a tested unit's fixed repair is long beside its life or its tests")
-        self.terms, self.tests = math.ceil(terms), math.ceil(tests) if terms else 0
+        self.level = self.share / -np.expm1(-self.theta * self.interval)
+        self._whole_early = self._early(self.early_end[:, 0], np.arange(plant.points))[1]
 
-    def _early(self, x: Array) -> tuple[Array, Array]:
-        """Give g(x) less its exponential, which ends after `terms` repairs, and its integral."""
-        end = self.terms * self.repair
-        is_early, x = x < end, np.minimum(x, end)
-        value = -self.share * np.exp(-self.theta * x)
-        total = self.share * np.expm1(-self.theta * x) / self.theta
-        for j in range(self.terms):
-            working = np.maximum(x - j * self.repair, 0.0)
-            exponent = special.xlogy(j, self.seen * working) - self.rate * working
-            value += np.exp(exponent - math.lgamma(j + 1))
-            weight = (self.seen / self.rate) ** j / self.rate
-            total += weight * special.gammainc(j + 1, self.rate * working)
-        return value * is_early, total
+    def _early(self, x: Array, point: Array) -> Array:
+        """Give g(x) less its exponential, and the integral of that, for x up to `early_end`."""
+        share, theta, repair, seen, rate = (
+            y[point, 0] for y in (self.share, self.theta, self.repair, self.seen, self.rate)
+        )
+        value, total = -share * np.exp(-theta * x), share * np.expm1(-theta * x) / theta
+        (i,) = np.nonzero(self.terms[point, 0])
+        for j in range(int(self.terms[point].max())):
+            i = i[x[i] > j * repair[i]] if j else i
+            working = x[i] - j * repair[i]
+            exponent = special.xlogy(j, seen[i] * working) - rate[i] * working
+            value[i] += np.exp(exponent - math.lgamma(j + 1))
+            weight = (seen[i] / rate[i]) ** j / rate[i]
+            total[i] += weight * special.gammainc(j + 1, rate[i] * working)
+        return np.array([value, total])
 
-    def _working(self, since_return: Array) -> tuple[Array, Array]:
-        """Give the chance of working, and its integral since a return of tested units.
+    def _early_of_all_tests(self, since_return: Array) -> Array:
+        """Sum `_early` over the past tests, with each integral taken back from `early_end`."""
+        found = np.zeros((2, *since_return.shape))
+        for m in range(math.ceil(np.max(self.early_end / self.interval))):
+            since = since_return + m * self.interval
+            point, time = np.nonzero(since < self.early_end)
+            if len(point):
+                found[:, point, time] += self._early(since[point, time], point)
+                found[1, point, time] -= self._whole_early[point]
+        return found
 
-        Both are in units of the chance that a test finds a failure.
+    def _decaying(self, start: Array, length: Array) -> Array:
+        return (
+            -self.level * np.exp(-self.theta * start) * np.expm1(-self.theta * length) / self.theta
+        )
+
+    def _time_working(self, since_return: Array, early: Array, span: Array) -> Array:
+        """Integrate the chance of working over a `span`, at whose end the early integral is known.
+
+        The exponential's part is no difference of two long integrals, which would lose the digits
+        of a brief repair.
         """
-        periods, x = np.divmod(since_return, self.interval)
-        level = self.share / -np.expm1(-self.theta * self.interval)
-        value = level * np.exp(-self.theta * x)
-        total = periods / self.hidden - level * np.expm1(-self.theta * x) / self.theta
-        for m in range(self.tests):
-            own, integral = self._early(x + m * self.interval)
-            value, total = value + own, total + (integral - self._early(m * self.interval)[1])
-        return value, total
+        periods, rest = np.divmod(span, self.interval)
+        own = np.minimum(rest, since_return)
+        start = np.where(rest > own, self.interval - (rest - own), since_return - own)
+        decaying = self._decaying(since_return - own, own) + self._decaying(start, rest - own)
+        early = (
+            early - self._early_of_all_tests(start)[1] + (rest > own) * self._whole_early[:, None]
+        )
+        return periods / self.hidden + decaying + early
 
     def at(self, times: Array) -> Solution:
         """Give the measures, as (measures, points, times). Each point may have its own times."""
         phase = (times - self.offset) % self.interval
-        up, so_far = self._working(phase - self.repair)
-        hidden = self.hidden * (so_far - self._working(-self.repair)[1])
-        seen = self.seen * (so_far - self._working(phase - 2 * self.repair)[1])
+        since_return = (phase - self.repair) % self.interval
+        # Until the last step, chances are in units of the chance that a test finds a failure.
+        up, early = self._early_of_all_tests(since_return)
+        up += self.level * np.exp(-self.theta * since_return)
+        hidden = self.hidden * self._time_working(since_return, early, phase)
+        seen = self.seen * self._time_working(since_return, early, self.repair)
         found = np.ceil((self.repair - phase) / self.interval)
         down = ((hidden + found) * self.has_hidden + seen).clip(0)
         rate = self.seen + self.hidden * self.has_hidden

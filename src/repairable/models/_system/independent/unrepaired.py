@@ -35,6 +35,7 @@ class Lives:
         if count > _MOST_LIVES:
             raise TooLarge(f"over {_MOST_LIVES} cold spares would each need a convolution")
         self.life, self.count, self.wanted, self.tol = life, count, wanted, tol
+        self._sums: dict[int, Densities] = {}
 
     @np.errstate(all="ignore")
     def _fineness(self, j: int) -> Fineness:
@@ -52,15 +53,19 @@ class Lives:
         return Fineness(self.tol, floor_below(head), floor_below(tail))
 
     @cached_property
-    def _tables(self) -> tuple[list[Densities], Array, Fineness]:
+    def _one_life(self) -> tuple[Densities, Array, Fineness]:
         _, heads, tails = zip(*map(self._fineness, range(1, self.count + 1)))
         fineness = Fineness(self.tol, min(heads), min(tails))
-        one, members = self.life.densities(fineness)
-        sums = [one]
-        while len(sums) < self.count and self.life.scale.any():
+        return *self.life.densities(fineness), fineness
+
+    def _sum_of(self, j: int) -> Densities:
+        """Tabulate a sum of j lives from its two halves, so that one sum needs few others."""
+        if j not in self._sums:
             checkpoint()
-            sums.append(of_sum(sums[-1], one, fineness))
-        return sums, members, fineness
+            one, _, fineness = self._one_life
+            halves = map(self._sum_of, (j // 2, j - j // 2))
+            self._sums[j] = one if j == 1 else of_sum(next(halves), next(halves), fineness)
+        return self._sums[j]
 
     @np.errstate(all="ignore")
     def at(self, j: int, times: Array) -> Solution:
@@ -76,11 +81,11 @@ class Lives:
             rows = law.sf(x, member), law.cdf(x, member), law.pdf(x, member)
             values = np.nan_to_num(np.array(rows), posinf=np.inf)
         else:
-            sums, members, fineness = self._tables
-            values = sums[j - 1].at(np.where(is_random, x, 0.0), members[:, None])
-            lateness = np.maximum(x / sums[j - 1].typical[members, None], 1.0)
+            tables, (_, members, fineness) = self._sum_of(j), self._one_life
+            values = tables.at(np.where(is_random, x, 0.0), members[:, None])
+            lateness = np.maximum(x / tables.typical[members, None], 1.0)
             floor = np.where(values[1] < values[0], fineness.head, fineness.tail / lateness)
-            smaller, doubt = values[:2].min(axis=0), sums[j - 1].error[members, None]
+            smaller, doubt = values[:2].min(axis=0), tables.error[members, None]
             # Far out, what is left may be no more than is shown, which keeps a mean time finite.
             error = j * fineness.allowed(smaller, floor) + doubt / lateness**2
             error = np.where(lateness > 1, np.minimum(error, smaller), error) * (x > 0)
@@ -92,12 +97,15 @@ class Lives:
         return found.with_values(np.where(is_random, values, found.values))
 
     def edges(self) -> list[Array]:
-        """List the edges of panels on which the distributions are smooth."""
-        (sums, members, _), life = self._tables, self.life
+        """List the edges of panels on which the distributions are smooth.
+
+        They are those of the sums that have been read, or of all if none has.
+        """
+        (_, members, _), life = self._one_life, self.life
         return [
-            j * life.shift[i] + life.scale[i] * table_of(tables.density, members[i]).edges
+            j * life.shift[i] + life.scale[i] * table_of(self._sum_of(j).density, members[i]).edges
             for i in np.flatnonzero(life.scale)
-            for j, tables in enumerate(sums, 1)
+            for j in list(self._sums) or range(1, self.count + 1)
         ]
 
     def kinks(self) -> Array:
@@ -149,5 +157,12 @@ def with_cold_spares(lives: Lives, needed: int, spares: int, times: Array) -> So
     failures = concatenate([lasting[:1], middle, ended[-1:]])
     others = _over_places(failures, needed - 1)
     total = _sum_of_counts(others, failures)
+    # A density may be unbounded at the very start, when no spare has been used yet.
+    is_idle = (density.values == np.inf) & (others.values[-2::-1] == 0)
+    density = Solution(
+        np.where(is_idle, 0.0, density.values),
+        absolute=np.where(is_idle, 0.0, density.error),
+        kind=each.kind,
+    )
     rate = (density * others[-2::-1]).mapped(lambda x: needed * x.sum(axis=0))
     return stack([total[:-1].mapped(lambda x: x.sum(axis=0)), total[-1], rate])

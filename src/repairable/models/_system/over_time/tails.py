@@ -22,7 +22,9 @@ _ROUGH_TOL, _USABLE_ERROR, _MARGIN = 1e-2, 0.1, 1.2
 _RATIO, _PROBES_AT_ONCE, _MOST_BATCHES = 4.0, 48, 8
 # A tail that falls as t to a power this near -1 has no finite integral.
 _LEAST_DECAY = 1e-6
-_LATEST = 1e300
+_EARLIEST, _LATEST = 1e-290, 1e300
+# The first probe comes before the reliability has fallen to this.
+_STILL_LASTING = 0.5
 
 
 def _tail_bound(part: Plant) -> Solution:
@@ -96,6 +98,16 @@ def proved(tails: Solution) -> tuple[Array, Array]:
     return is_proved, np.where(is_proved, _MARGIN * tails.values, np.inf).swapaxes(0, 1)
 
 
+def _before_the_fall(reliability: Callable[[Array], Solution], time: float) -> float:
+    """Move a time back until the plant is likely to last so long at every point.
+
+    The first of many lives with a falling hazard ends far sooner than a typical one.
+    """
+    while time > _EARLIEST and (reliability(np.array([time])).values < _STILL_LASTING).any():
+        time /= _RATIO**8
+    return time
+
+
 class ProbedTail:
     """The tail of a reliability that need not decay exponentially, at each point.
 
@@ -105,6 +117,7 @@ class ProbedTail:
 
     @np.errstate(all="ignore")
     def __init__(self, reliability: Callable[[Array], Solution], first: float) -> None:
+        first = _before_the_fall(reliability, first)
         times = first * _RATIO ** np.arange(_PROBES_AT_ONCE * _MOST_BATCHES)
         times, batches = times[times < _LATEST], []
         for i in range(0, len(times), _PROBES_AT_ONCE):
