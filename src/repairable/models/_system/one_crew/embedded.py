@@ -7,6 +7,7 @@ with exponential repairs.
 """
 
 import dataclasses
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -16,8 +17,9 @@ from repairable._chain.graph import Graph
 from repairable._core import thresholds
 from repairable._core.grid import Array
 from repairable._core.limits import TooLarge, limit
-from repairable._core.solution import ErrorKind, Solution, stack
+from repairable._core.solution import ErrorKind, Solution
 from repairable._core.threads import for_each
+from repairable._core.tolerance import SMALLEST
 from repairable._durations.densities import Fineness, joined
 from repairable.models._system.chains import exponential
 from repairable.models._system.chains.exponential import ChainKey, ExponentialChain, key_of
@@ -33,6 +35,10 @@ from repairable_kernels.runtime.jit import read_only
 
 # Many failures in one repair come from its far tail, which must keep its digits.
 _FINENESS = Fineness(1e-13, 1e-10, 1e-50)
+# Rarer failures take these floors in turn, while what lies past the tables may matter.
+LONGER_TAILS = 1e-130, 1e-270
+# A time that is this many mean lives long sees every failure.
+_SURELY_OUTLASTS = 1e3
 # The relative error that such tables leave in a pair.
 _TABLE_ERROR = 1e-11
 # A point takes at most so many terms of uniformisation, and about so many for all its pairs.
@@ -126,8 +132,33 @@ class EmbeddedChain:
 
         A state that starts no repair has 0 for both.
         """
-        (tables, repairs, table_error), count = _repairs(plant), len(self.owner)
-        (chances, times), errors = np.zeros((2, plant.points, count)), np.empty(plant.points)
+        found, errors, doubt = self._from_tables(plant, rates, _FINENESS)
+        for tail in LONGER_TAILS:
+            if not len(rare := np.flatnonzero(doubt > _TABLE_ERROR)):
+                break
+            with suppress(ValueError):  # a density that underflows cannot be followed so far
+                finer = self._from_tables(
+                    plant.at(rare), rates[:, rare], _FINENESS._replace(tail=tail)
+                )
+                found[..., rare], errors[:, rare], doubt[rare] = finer
+        of_sums, of_tables = errors
+        cause = "a repair can outlast very many failures" if of_sums.max() > kernel.GOAL else ""
+        if doubt.max() > _TABLE_ERROR:
+            cause = "the failures come from further out in a repair time's tail than was followed"
+        kind = ErrorKind.ESTIMATE if of_tables.any() else ErrorKind.BOUND
+        return Solution(found, of_sums + of_tables + doubt, kind=kind, cause=cause)
+
+    def _from_tables(
+        self, plant: Plant, rates: Array, fineness: Fineness
+    ) -> tuple[Array, Array, Array]:
+        """Give the values of `during_repairs`, the errors of its sums and tables, and a doubt.
+
+        A repair that lasts past its table is taken to see every failure. Where it may not, the
+        doubt is its chance as a share of the least chance of a pair.
+        """
+        (tables, repairs, table_error, ends), count = _repairs(plant, fineness), len(self.owner)
+        found, errors = np.zeros((2, plant.points, count)), np.empty(plant.points)
+        chances, times = found
         by_point, step = np.ascontiguousarray(rates.T), max(1, _PAIRS_A_TASK // count)
         step = step if table_error.max() == 0 else min(step, 64)
         most_terms = int(min(_MOST_TERMS, _MOST_WORK / count))
@@ -138,10 +169,14 @@ class EmbeddedChain:
             kernel.during_repairs(*given, most_terms, chances[own], times[own], errors[own])
 
         for_each(solve, range(0, plant.points, step))
-        cause = "a repair can outlast very many failures" if errors.max() > kernel.GOAL else ""
-        kind = ErrorKind.ESTIMATE if table_error.any() else ErrorKind.BOUND
-        found = stack([Solution(chances.T), Solution(times.T)])
-        return found.widened(errors + table_error, kind=kind, cause=cause)
+        doubt, beyond = np.zeros(plant.points), repairs[..., kernel.BEYOND]
+        if (matters := (beyond > SMALLEST) & (ends < np.inf)).any():
+            used = rates[np.unique(self.failures.rate)]
+            slowest = np.min(used, axis=0, where=used > 0, initial=np.inf)
+            matters &= ends < _SURELY_OUTLASTS / slowest[:, None]
+            least = np.min(chances, axis=1, where=chances > SMALLEST, initial=1.0)
+            doubt = np.sum(beyond, axis=1, where=matters) / least
+        return np.ascontiguousarray(found.swapaxes(1, 2)), np.array([errors, table_error]), doubt
 
 
 def embedded_in(chain: JointChain) -> EmbeddedChain:
@@ -159,11 +194,15 @@ def failure_rates(plant: Plant, chain: JointChain) -> Array:
 
 
 @np.errstate(all="ignore")
-def _repairs(plant: Plant) -> tuple[Tables, Array, Array]:
-    """Give the tables of all repair times, the kernel's `repairs`, and each point's table error."""
+def _repairs(plant: Plant, fineness: Fineness) -> tuple[Tables, Array, Array, Array]:
+    """Give the tables of all repair times, the kernel's `repairs`, and each point's table error.
+
+    Last come the times at which the tables end, as (points, components).
+    """
+    ends = np.empty((plant.points, len(plant.counts)))
     repairs = np.empty((plant.points, len(plant.counts), kernel.REPAIR_FIELDS))
     timings = [timing_of(plant, c, "_repair") for c in range(len(plant.counts))]
-    each, errors = [x.densities(_FINENESS) for x in timings], np.zeros(plant.points)
+    each, errors = [x.densities(fineness) for x in timings], np.zeros(plant.points)
     whole, first_members = joined([tables.density for tables, _ in each])
     for c, (timing, (tables, place)) in enumerate(zip(timings, each)):
         outlasts = np.where(tables.power > 1, tables.power / (tables.power - 1), np.inf)
@@ -171,4 +210,5 @@ def _repairs(plant: Plant) -> tuple[Tables, Array, Array]:
         own = first_members[c] + place, tables.beyond[place], beyond_mean[place]
         repairs[:, c] = np.transpose([timing.shift, timing.scale, *own])
         errors = np.maximum(errors, (timing.scale > 0) * (_TABLE_ERROR + tables.error[place]))
-    return whole, repairs, errors
+        ends[:, c] = np.where(timing.scale > 0, timing.scale * tables.end[place], np.inf)
+    return whole, repairs, errors, ends

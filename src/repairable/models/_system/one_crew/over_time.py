@@ -15,7 +15,7 @@ from repairable._core.tolerance import SMALL_VALUE_TOL, SMALLEST_KEPT
 from repairable._laplace import bromwich
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.measures import DOWN, FAILURES, UP
-from repairable.models._system.one_crew import embedded
+from repairable.models._system.one_crew import embedded, tilting
 from repairable.models._system.one_crew.transforms import Transforms
 from repairable.models._system.plant import Plant
 from repairable.models._system.timing import timing_of
@@ -27,8 +27,15 @@ _FEWEST_SAMPLES = 384 * 2**2
 _NEIGHBOURS, _SPACING = 8, 0.01
 # A curve oscillates for long only if a failure comes within a repair with at least this chance.
 _BUSY = 0.3
-# The tables leave about this relative error in a value.
-_TABLE_ERROR = 2e-11
+# The relative error that a small value is held to.
+_GOAL = 0.2 * SMALL_VALUE_TOL
+# Where the chance of being down rises steeply, values below this are left to a tilted series.
+_FLOOR_IF_STEEP = 1e-4
+# Under a looser absolute tolerance than the default, as in the integral for a mean time, a
+# reliability near 0 is not worth a second series.
+_SMALL_RELIABILITY_UP_TO_TOL = 1.5e-9
+# The tables, and the aliasing of a gentle curve, leave about this relative error in a value.
+_TABLE_ERROR = 3e-11
 _CAUSE = "its transform could not be inverted finely enough, as happens very near a kink"
 
 
@@ -54,23 +61,28 @@ def _from_both_sides(invert: Callable[[Array, float], Solution], times: Array) -
     return Solution(sides.mean(axis=-1), absolute=doubt + gap, kind=found.kind)
 
 
+def _better_of(first: Solution, second: Solution) -> Solution:
+    """Take each value from the solution in which its error is the smaller."""
+    is_better = second.error < first.error
+    values = np.where(is_better, second.values, first.values)
+    errors = np.where(is_better, second.error, first.error)
+    return Solution(values, absolute=errors, kind=max(first.kind, second.kind))
+
+
 def _of_point(
     timeline: "solvers.Timeline", point: Plant, chain: JointChain, rates: Array, rewards: Array
 ) -> Solution:
     """Find the rewards at the positive times, as (fields, times)."""
     times, fields = timeline.times[timeline.times > 0], rewards.shape[1]
-    transforms = Transforms(point, embedded.embedded_in(chain), rates, rewards, 1.1 * times[-1])
+    queue, span = embedded.embedded_in(chain), (0.9 * times[0], 1.1 * times[-1])
+    transforms = Transforms(point, queue, rates, rewards, span)
     if (most := min(_MOST_WORK / transforms.work, _MOST_SAMPLES)) < _FEWEST_SAMPLES:
         raise TooLarge("its queue has too many states to follow over time")
     repairs = [timing_of(point, c, "_repair").typical[0] for c in range(len(point.counts))]
     period = min((x for x in repairs if x * transforms.leaving.max() > _BUSY), default=np.inf)
 
-    def accurate(share: float, values: Array, errors: Array) -> Array:
-        allowed = (
-            0.2
-            * SMALL_VALUE_TOL
-            * np.maximum(abs(values), SMALLEST_KEPT * rewards.max(axis=0)[:, None])
-        )
+    def accurate(share: float, values: Array, errors: Array, floor: float = SMALLEST_KEPT) -> Array:
+        allowed = _GOAL * np.maximum(abs(values), floor * rewards.max(axis=0)[:, None])
         allowed[:FAILURES] = np.minimum(allowed[:FAILURES], 0.3 * timeline.tol)
         # The chance of being up follows from the others, unless it is the small one.
         allowed[UP] = np.where(values[UP] < 0.5, 0.3 * timeline.tol, np.inf)
@@ -81,16 +93,39 @@ def _of_point(
         return np.all(errors <= share * allowed, axis=0)
 
     def invert(times: Array, share: float) -> Solution:
-        judge, average = partial(accurate, share), timeline.integrate
-        return bromwich.invert(
-            transforms.sample, fields, times, judge, period, average=average, most=int(most)
-        )
+        found, average = Solution(np.empty((fields, len(times)))), timeline.integrate
+        aliasing, is_steep = tilting.aliasing(transforms, times, DOWN)
+        for chosen, floor in ((~is_steep, SMALLEST_KEPT), (is_steep, _FLOOR_IF_STEEP)):
+            if chosen.any():
+                judge = partial(accurate, share, floor=floor)
+                found[:, chosen] = bromwich.invert(
+                    transforms.sample,
+                    fields,
+                    times[chosen],
+                    judge,
+                    period,
+                    average=average,
+                    most=int(most),
+                )
+        found = found.widened(absolute=aliasing)
+        if is_steep.any():
+            goal = share * _GOAL
+            tilted = tilting.invert(
+                transforms, times[is_steep], DOWN, goal, period, int(most), average
+            )
+            found[:, is_steep] = _better_of(found[:, is_steep], tilted)
+        return found
 
     found = invert(times, 1.0)
     if len(left := np.flatnonzero(~accurate(1.0, found.values, found.error))):
         sided = _from_both_sides(invert, times[left])
         is_better = sided.error[DOWN] < found.error[DOWN, left]
         found[:, left[is_better]] = sided[:, is_better]
+    is_small = (found.error[UP] > _GOAL * found.values[UP]) & (found.values[UP] < 0.5)
+    if is_small.any() and chain.ended.any() and timeline.tol <= _SMALL_RELIABILITY_UP_TO_TOL:
+        lasting = Transforms(point, queue, rates, rewards[:, UP, None], span, chain.up)
+        tilted = tilting.invert(lasting, times[is_small], 0, _GOAL, period, int(most))
+        found[UP, is_small] = _better_of(found[UP, is_small], tilted[0])
     cause = "" if accurate(3.0, found.values, found.error).all() else _CAUSE
     found = found.with_values(found.values.clip(0)).widened(
         _TABLE_ERROR + transforms.error, cause=cause
