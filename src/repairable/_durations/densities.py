@@ -33,6 +33,10 @@ LOWEST_FLOOR = 1e-100
 _RATIO = 3.0
 # Each tail is followed for the first number of panels, or if it goes on for the second.
 _HEAD_PANELS, _TAIL_PANELS = (24, 500), (12, 100)
+# So many panels at most close in on the end of a support.
+_END_PANELS = 20
+# A series is off by about this share of its largest value.
+_NOISE = 4e-15
 # A panel at 0 follows a power law to about this share of its mass, or else it is split.
 _HEAD_ERROR = 1e-4
 # A density that is the slope of a survival table has about this error in each mass.
@@ -175,6 +179,23 @@ def _reach(
     return edges, np.minimum(np.maximum(last, 1) + 1, count)
 
 
+def _towards_the_end(
+    density: Function, typical: Array, longest: Array, allowed: float
+) -> tuple[Array, Array]:
+    """Give owners and edges that close in on the end of a support where the density dies away.
+
+    One panel would follow a polynomial to its root, but with the rounding of its largest value.
+    """
+    (rows,) = np.nonzero(longest < np.inf)
+    if not len(rows) or allowed > _NOISE:
+        return rows[:0], np.empty(0)
+    gaps = (longest - typical)[rows, None] / _RATIO ** np.arange(_END_PANELS)
+    edges = longest[rows, None] - gaps
+    values = density(edges, rows[:, None])
+    used = (_NOISE * values * gaps > allowed)[:, :-1] & (2 * values[:, 1:] < values[:, :-1])
+    return rows[used.nonzero()[0]], edges[:, 1:][used]
+
+
 def _mend_unbounded_ends(panels: Panels, series: Array, longest: Array, survival: Function) -> None:
     """Take the masses from `survival` where a density grows without bound as its support ends.
 
@@ -219,7 +240,9 @@ def _tabulate(
         _RATIO,
         _TAIL_PANELS,
     )
-    owners, edges = [rows, rows, known.owner], [0 * typical, longest, known.right]
+    ending, last_edges = _towards_the_end(density, typical, longest, tol * tail)
+    owners = [rows, rows, known.owner, ending]
+    edges = [0 * typical, longest, known.right, last_edges]
     for laid, count in ((early, early_count), (late, late_count)):
         used = np.arange(laid.shape[1]) < count[:, None]
         owners.append(used.nonzero()[0])
@@ -243,7 +266,7 @@ def _tabulate(
         # Towards the end of a support, the rounding of times blurs how much of it is left. On any
         # steep slope so does the inset, and no narrower panel would help.
         blur = np.maximum(panels.right / (longest[panels.owner] - panels.left), 1.0)
-        noise = 4e-15 * values.max(axis=1)
+        noise = _NOISE * values.max(axis=1)
         of_inset = _INSET * np.ptp(values, axis=1) * (panels.right / panels.width)
         error = last_terms * panels.width
         is_blurred = (last_terms <= np.maximum(noise * blur, of_inset)) & (error <= tol)
@@ -253,7 +276,7 @@ def _tabulate(
     if survival is not None:
         _mend_unbounded_ends(panels, series, longest, survival)
     before, at_end = mass_near(late[rows, late_count - 1, None] / [_RATIO, 1.0]).T
-    power = np.log(before / at_end) / np.log(_RATIO)
+    power = (np.log(before) - np.log(at_end)) / np.log(_RATIO)
     goes_on = (at_end > 0) & (power > 0) & (longest == np.inf)
     beyond = np.where(goes_on, at_end / power, 0.0), np.where(goes_on, power, 1.0)
     return Densities(panels, series, beyond, typical, longest)

@@ -109,3 +109,15 @@ def test_many_units_that_start_in_either_phase():
     lasting = share * math.exp(-0.1) + (1 - share) * math.exp(-1e-4)
     found = rp.System(units, crews=1).reliability(0.1, **EXACT)
     close(found, stats.binom(count, lasting).sf(28), rtol=1e-8, atol=0)
+
+
+@pytest.mark.parametrize("count", [3, 6, 12])
+def test_a_sum_of_bounded_lives_keeps_its_digits_near_its_end(count):
+    left = np.array([1e-3, 0.1, 1])
+    found = unrepaired(stats.uniform(), count=count, standby=0).reliability(count - left, **EXACT)
+    close(found, left**count / math.factorial(count), rtol=1e-6, atol=0)
+
+
+def test_narrow_lives_with_cold_spares_fail_just_once():
+    plant = unrepaired(stats.gamma(400.5), count=7, needed=2, standby=0)
+    close(plant.cumulative(5000, **EXACT).failure_frequency, 1, rtol=1e-8, atol=0)
