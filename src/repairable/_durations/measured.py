@@ -113,3 +113,6 @@ class Measured(Law):
         return (
             self.law.typical(member) if self.law.has_survival else self.isf(np.array(0.5), member)
         )
+
+    def longest(self, member: Array) -> Array:
+        return self.law.longest(member)

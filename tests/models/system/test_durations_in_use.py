@@ -121,3 +121,20 @@ def test_a_sum_of_bounded_lives_keeps_its_digits_near_its_end(count):
 def test_narrow_lives_with_cold_spares_fail_just_once():
     plant = unrepaired(stats.gamma(400.5), count=7, needed=2, standby=0)
     close(plant.cumulative(5000, **EXACT).failure_frequency, 1, rtol=1e-8, atol=0)
+
+
+def test_a_very_small_shape_keeps_its_mean_and_its_one_failure():
+    def lone(shape):
+        return rp.System(rp.Component("u", lifetime=stats.gamma(shape), repair_rate=0))
+
+    found = lone(0.02).cumulative(1.0, method="exact").failure_frequency
+    close(found, stats.gamma(0.02).cdf(1.0), rtol=1e-12, atol=0)
+    close(lone(0.02).mttf(method="exact"), 0.02, rtol=1e-8, atol=0)
+    with pytest.raises(ValueError, match="too steep"):
+        lone(0.001).mttf(method="exact")
+
+
+def test_a_sweep_may_have_both_cold_and_hot_spares():
+    pair = rp.Component("u", lifetime=stats.weibull_min(2), repair_rate=0, count=2, standby=[0, 1])
+    expected = np.sqrt(np.pi) / 2 * np.array([2, 2 - np.sqrt(0.5)])
+    close(rp.System(pair).mttf(method="exact"), expected, rtol=1e-8, atol=0)

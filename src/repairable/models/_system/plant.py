@@ -36,7 +36,7 @@ class Numbers(NamedTuple):
     test_interval: Array
 
 
-_REPAIR_RATE = Numbers._fields.index("repair_rate")
+_REPAIR_RATE, _STANDBY = map(Numbers._fields.index, ("repair_rate", "standby"))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -213,6 +213,9 @@ class Sweep:
         keys = [table[i] for i in self.varying if i < 2 * size or crews <= i < end]
         repair_rates = (table[i] for i in self.varying if i // size == _REPAIR_RATE)
         keys += [x == np.inf for x in repair_rates if x.max() == np.inf]
+        # Lives that wear out have exact methods for hot spares and for cold ones.
+        standby = (_STANDBY * size + c for c, name in self.general if name == "_life")
+        keys += [table[i] == x for i in standby if i in self.varying for x in (0, 1)]
         if keys:
             groups = members(np.unique(keys, axis=1, return_inverse=True)[1])
         for group in groups:

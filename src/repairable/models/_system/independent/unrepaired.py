@@ -88,7 +88,8 @@ class Lives:
             smaller, doubt = values[:2].min(axis=0), tables.error[members, None]
             # Far out, what is left may be no more than is shown, which keeps a mean time finite.
             error = j * fineness.allowed(smaller, floor) + doubt / lateness**2
-            error = np.where(lateness > 1, np.minimum(error, smaller), error) * (x > 0)
+            is_capped = (lateness > 1) & (self.wanted is None)
+            error = np.where(is_capped, np.minimum(error, smaller), error) * (x > 0)
             errors = np.array([error, error, 1e3 * j * self.tol * values[2] / scale])
             found = found.widened(
                 absolute=np.where(is_random, errors, 0.0), kind=ErrorKind.ESTIMATE

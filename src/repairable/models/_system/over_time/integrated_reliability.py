@@ -152,9 +152,11 @@ def with_general_lives(parts: list[Plant]) -> Solution:
             :1
         ]
 
-    lives = (timing_of(x.plant, c, "_life") for x in general for c in range(len(x.plant.counts)))
+    lives = [timing_of(x.plant, c, "_life") for x in general for c in range(len(x.plant.counts))]
     shortest = min(min(x.typical.min() for x in lives), 1 / max(*map(fastest_rate, parts), 1e-280))
-    tail = ProbedTail(lambda t: reliability(t)[UP], shortest * _FIRST_PROBE)
+    # A life of a very small shape has a mean that is far beyond its median.
+    longest = max(np.max(1 / np.where(x.rate > 0, x.rate, np.inf)) for x in lives) or shortest
+    tail = ProbedTail(lambda t: reliability(t)[UP], max(shortest * _FIRST_PROBE, 1e-300), longest)
     found = Solution(np.full(parts[0].points, np.inf))
     if not (is_finite := tail.mean < np.inf).any():
         return found[None, :]

@@ -18,7 +18,8 @@ from repairable.models._system.plant import Plant
 # A part's own mean time only places the end of the integral, so it may be rough. It is used if it
 # is within the second share, and is then raised by the factor to be safe.
 _ROUGH_TOL, _USABLE_ERROR, _MARGIN = 1e-2, 0.1, 1.2
-# A reliability is probed at times that grow by this ratio, so many at once, so many times at most.
+# A reliability is probed at times that grow by this ratio, so many at once, so many times at most
+# past a typical life.
 _RATIO, _PROBES_AT_ONCE, _MOST_BATCHES = 4.0, 48, 8
 # A tail that falls as t to a power this near -1 has no finite integral.
 _LEAST_DECAY = 1e-6
@@ -116,9 +117,12 @@ class ProbedTail:
     """
 
     @np.errstate(all="ignore")
-    def __init__(self, reliability: Callable[[Array], Solution], first: float) -> None:
-        first = _before_the_fall(reliability, first)
-        times = first * _RATIO ** np.arange(_PROBES_AT_ONCE * _MOST_BATCHES)
+    def __init__(
+        self, reliability: Callable[[Array], Solution], first: float, typical: float
+    ) -> None:
+        first, count = _before_the_fall(reliability, first), _PROBES_AT_ONCE * _MOST_BATCHES
+        count += max(math.ceil(math.log(typical, _RATIO) - math.log(first, _RATIO)), 0)
+        times = np.exp2(math.log2(first) + math.log2(_RATIO) * np.arange(count))
         times, batches = times[times < _LATEST], []
         for i in range(0, len(times), _PROBES_AT_ONCE):
             found = reliability(times[i : i + _PROBES_AT_ONCE])

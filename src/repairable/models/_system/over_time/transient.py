@@ -222,8 +222,12 @@ def _totals(timeline: "solvers.Timeline", plant: Plant, demand: Demand) -> Solut
     parts, times = [], timeline.times
     for schedule, points, _ in schedules_of(plant):
         solved = PlantCurves(part := plant.at(points), partial(_of_own_chain, timeline), demand)
+        at_times = solved.at(times) if plant.is_never_repaired else None
         edges = panel_edges(part, schedule, 0.0, timeline.last), solved.edges(timeline.last), times
         totals = integrals(solved.at, np.unique(np.concatenate(edges)), times, solved.is_smooth)
-        totals.values[FAILURES] += solved.failures_at_fixed_times(times)
+        if at_times is not None:  # it fails just once, which no integral of a density need count
+            totals[FAILURES] = at_times[DOWN]
+        else:
+            totals.values[FAILURES] += solved.failures_at_fixed_times(times)
         parts.append((points, totals))
     return gather(parts, axis=1)
