@@ -11,7 +11,9 @@ from repairable.models._aging import (
     AgingFacilityTransient,
 )
 from repairable.models._deteriorating import DeterioratingSimulation, Policy, Rates
+from repairable.models._system.output_result import Output
 from repairable.models._system.results import (
+    ByComponent,
     Importance,
     SystemMeasures,
     SystemSimulation,
@@ -36,10 +38,12 @@ __all__ = [
     "AgingFacilitySteadyState",
     "AgingFacilityTransform",
     "AgingFacilityTransient",
+    "ByComponent",
     "DeterioratingSimulation",
     "GeometricProcessFit",
     "Importance",
     "Optimum",
+    "Output",
     "ParabolicSearch",
     "Policy",
     "Rates",

@@ -64,7 +64,9 @@ class Plant:
             )
         for c, x in enumerate(self.parts if fail_while_down or self._is_up(state) else ()):
             working = self._working(state, c)
-            exposed = sum(1 if i < x["needed"] else x["standby"] for i in range(working))
+            exposed = sum(
+                1 if i < x.get("active", x["needed"]) else x["standby"] for i in range(working)
+            )
             for kind in ("", "hidden_"):
                 rate, beta = x.get(f"{kind}failure_rate", 0), x["common_cause"] * (not kind)
                 for units, share in ((1, exposed * (1 - beta)), (working, beta * (working > 0))):
@@ -91,3 +93,41 @@ class Plant:
                         [self.states.index(self._tested(s, c)) for s in self.states], p[:size], size
                     )
         return p[:size] @ self.fields, p[size:]
+
+    def flows(self, end, discount_rate):
+        """Up to a whole time, discounted: the time down, and each component's repairs."""
+        size = len(self.states)
+        queued = np.array([[s[1].count(c) for c in range(len(self.parts))] for s in self.states])
+        joins = (self.q[:, :, None] * (queued[None] - queued[:, None]).clip(0)).sum(axis=1)
+        rewards = np.c_[~self.up, joins]
+        extra = rewards.shape[1]
+        q = self.q - discount_rate * np.eye(size)
+        step, p = (
+            linalg.expm(np.block([[q, rewards], [np.zeros((extra, size + extra))]])),
+            np.eye(size + extra)[0],
+        )
+        after = [
+            [self.states.index(self._tested(s, c)) for s in self.states]
+            for c in range(len(self.parts))
+        ]
+        for t in range(1, end + 1):
+            p = p @ step
+            for c, x in enumerate(self.parts):
+                if (
+                    "test_interval" in x
+                    and t >= x["test_offset"]
+                    and (t - x["test_offset"]) % x["test_interval"] == 0
+                ):
+                    p[size + 1 + c] += p[:size] @ (queued[after[c], c] - queued[:, c])
+                    p[:size] = np.bincount(after[c], p[:size], size)
+        return p[size:]
+
+
+def delivers(structure, parts, working):
+    """Give (whether it works, its output), from each component's number of working units."""
+    if isinstance(structure, int):
+        is_up = working[structure] >= parts[structure].get("needed", 1)
+        return is_up, working[structure] * parts[structure]["capacity"] if is_up else 0.0
+    ups, levels = zip(*(delivers(x, parts, working) for x in structure[1:]))
+    is_up = sum(ups) >= structure[0]
+    return is_up, (min if structure[0] == len(ups) else sum)(levels) if is_up else 0.0

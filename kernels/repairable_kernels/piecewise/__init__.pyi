@@ -1,5 +1,6 @@
 from . import collocation as collocation
 from . import convolution as convolution
+from . import discounting as discounting
 from . import kinks as kinks
 from . import members as members
 from . import placing as placing

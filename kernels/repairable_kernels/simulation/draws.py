@@ -11,6 +11,8 @@ from repairable_kernels.runtime.jit import Floats, Floats2, Words, helper, inlin
 FIXED, GAMMA, WEIBULL, LOGNORMAL, UNIFORM, PHASES, QUANTILES = range(7)
 # A QUANTILES row holds log durations at evenly spaced log odds from -ODDS_RANGE to ODDS_RANGE.
 ODDS_RANGE = 22.0
+# For `at_hazard`, a row holds log durations at evenly spaced log hazards between these two.
+LEAST_LOG_HAZARD, MOST_LOG_HAZARD = -22.0, 6.0
 # A tilted lognormal is shifted by at most so many standard deviations, and a tilted phase-type time
 # has so many of its first choices evened out.
 _LONGEST_SHIFT, _TILTED_CHOICES = 8.0, 3
@@ -129,6 +131,16 @@ def _quantile(row: Floats, log_odds: float) -> float:
     position = (min(log_odds, 700.0) / ODDS_RANGE + 1.0) * 0.5 * (row.size - 1)
     i = min(max(int(position), 0), row.size - 2)
     return math.exp(row[i] + (position - i) * (row[i + 1] - row[i]))
+
+
+@helper
+def at_hazard(sampler: Sampler, member: float, hazard: float) -> float:
+    """Give the time at which a member has this cumulative hazard. Tables go on as power laws."""
+    row = sampler.data[int(member)]
+    if sampler.kind != QUANTILES:
+        return hazard ** (1.0 / row[0]) if sampler.kind == WEIBULL else 0.0
+    share = (math.log(hazard) - LEAST_LOG_HAZARD) / (MOST_LOG_HAZARD - LEAST_LOG_HAZARD)
+    return _quantile(row, (2.0 * share - 1.0) * ODDS_RANGE)
 
 
 @helper

@@ -106,12 +106,15 @@ class Model:
     def __hash__(self) -> int:
         return hash((type(self), self.shape, *(x for x in self._values if _is_plain_number(x))))
 
-    def _swept(self) -> dict[str, Array]:
-        """Return the parameters that vary, by name, if there are few enough points to plot."""
-        if not 1 < math.prod(self.shape) <= MOST_CURVES:
-            return {}
+    def _varying(self, arguments: dict[str, Any] | None = None) -> dict[str, Array]:
+        """Return the parameters that vary, by name, and those of a call's `arguments` that do."""
         found = (x for item in self._arguments().items() for x in _numbers_in(*item))
-        return {name: x for name, x in found if x.size > 1 and _broadcasts_to(x.shape, self.shape)}
+        own = {name: x for name, x in found if x.size > 1 and _broadcasts_to(x.shape, self.shape)}
+        return own | {name: x for name, x in (arguments or {}).items() if np.size(x) > 1}
+
+    def _swept(self) -> dict[str, Array]:
+        """Return the parameters that vary, if there are few enough points to plot."""
+        return self._varying() if 1 < math.prod(self.shape) <= MOST_CURVES else {}
 
     def _checker(self) -> Checker:
         """Make a checker for a method's arguments, which broadcast with the model."""

@@ -53,6 +53,23 @@ def over_time(
     return ax
 
 
+def distribution(levels: Array, chances: Array, swept: dict[str, Array], ax: Any) -> Any:
+    """Draw the chance of less than each demand, on a logarithmic scale."""
+    sweep = levels.shape[:-1]
+    ax = _axes(ax, count := int(np.prod(sweep)))
+    for index in np.ndindex(sweep):
+        is_finite, label = levels[index] < np.inf, _label(swept, sweep, index) if sweep else None
+        demands, below = levels[index][is_finite], chances[index].cumsum()[is_finite]
+        end = 1.05 * demands.max(initial=0.0) or 1.0
+        ax.step(np.r_[demands, end], np.r_[below, below[-1:].sum()], where="post", label=label)
+    ax.set(xlabel="demand", ylabel="probability of less output")
+    if np.any(chances[levels < np.inf] > 0):
+        ax.set_yscale("log")
+    if 1 < count <= _LABELLED_CURVES:
+        ax.legend()
+    return ax
+
+
 def policy(model: Any, failures: Array, age: Array, best: Array, most: Any, ax: Any) -> Any:
     """Draw a deteriorating system's rate against N at the best age, and mark each optimum."""
     ax = _axes(ax, failures.size)

@@ -1,13 +1,15 @@
 """The base of every result: named, read-only fields."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
-from typing import Any, ClassVar, Self
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from repairable._core.checks import choice
+from repairable._core.grid import Array
 
 # What users get back: a Python float for scalar arguments, else an array of the sweep's shape.
 Measure = float | NDArray[np.float64]
@@ -48,10 +50,28 @@ class _Some(dict[int, Any]):
         raise AttributeError("that field was not among the `fields` asked for")
 
 
+class Origin(NamedTuple):
+    """What a result remembers of the call that made it, beside its fields."""
+
+    # Gives the arguments that vary, by name. Labels are seldom wanted, so they are found late.
+    varying: Callable[[], dict[str, Array]] = dict
+    axis: tuple[str, Array] | None = None  # the name and the values of the axes after the sweep's
+    is_cumulative: bool | None = None
+
+    def detached(self) -> dict[str, Any]:
+        """Give plain values for a pickle, which then needs no model."""
+        return self._asdict() | {"varying": self.varying()}
+
+
+_UNKNOWN = Origin()
+# What the integral of each measure is called.
+_TOTALS = {"availability": "uptime", "unavailability": "downtime", "failure_frequency": "failures"}
+
+
 class Result:
     """The base of every result: read-only fields, read as `result.name` or `result["name"]`."""
 
-    __slots__ = ("_values",)
+    __slots__ = ("_called", "_values")
     _values: Any  # a tuple, or `_Some`
     _fields: ClassVar[tuple[str, ...]] = ()
 
@@ -88,6 +108,15 @@ class Result:
             return self
         return self._of_some(numbers, [deepcopy(self._values[i]) for i in numbers])
 
+    @property
+    def _origin(self) -> Origin:
+        return getattr(self, "_called", _UNKNOWN)
+
+    def _from(self, model: Any, arguments: dict[str, Any] | None = None, **more: Any) -> Self:
+        """Note the model, the call's own `arguments` that may sweep, and `more` of an `Origin`."""
+        self._called = Origin(partial(model._varying, arguments), **more)
+        return self
+
     def _by_name(self) -> dict[str, Any]:
         if isinstance(self._values, _Some):
             return {self._fields[i]: x for i, x in self._values.items()}
@@ -97,28 +126,104 @@ class Result:
         """The fields by name."""
         return {name: x for name, x in self._by_name().items() if name[0] != "_"}
 
+    def _as_shown(self) -> dict[str, Any]:
+        """The fields by the names under which they are printed."""
+        names = _TOTALS if self._origin.is_cumulative else {}
+        return {names.get(name, name): x for name, x in self.to_dict().items()}
+
+    def to_frame(self) -> Any:
+        """The result as a table, with a column for each field.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its index is the arguments that sweep, and then the time or the component, if any.
+
+        Raises
+        ------
+        ImportError
+            Without the `table` extra.
+        """
+        from repairable._core import frames
+
+        return frames.of_result(self)
+
     def __getitem__(self, name: str) -> Any:
-        return self.to_dict()[name]
+        fields = self.to_dict()
+        return fields[name] if name in fields else self._as_shown()[name]
 
     __iter__ = None  # or Python would try to iterate by `__getitem__`
 
     def __reduce__(self) -> tuple[Any, ...]:
         # By name, so that a stored result still opens when fields are added.
         restore = _restore_some if isinstance(self._values, _Some) else _restore
-        return restore, (type(self), self._by_name())
+        return restore, (type(self), self._by_name()), (None, self._kept())
+
+    def _kept(self) -> dict[str, Any]:
+        """What a pickle holds beside the fields, by the attributes that restore it."""
+        return {} if self._origin is _UNKNOWN else {"_detached": self._origin.detached()}
+
+    def _attach(self, kept: dict[str, Any]) -> None:
+        self._called = Origin(**kept | {"varying": kept["varying"].copy})
+
+    _detached = property(None, _attach)
 
     def __repr__(self) -> str:
-        lines = "".join(f"    {name}={brief(x)},\n" for name, x in self.to_dict().items())
+        lines = "".join(f"    {name}={brief(x)},\n" for name, x in self._as_shown().items())
         return f"{type(self).__name__}(\n{lines})"
 
 
+class MeanTimes:
+    """A mixin that gives long-run results the mean lengths of their times up and down."""
+
+    __slots__ = ()
+
+    def _mean_time(self: Any, chance: str) -> Measure:
+        if isinstance(self, Curves) or np.iscomplexobj(getattr(self, chance)):
+            raise AttributeError("only a long run has mean times up and down")
+        share = getattr(self, chance)
+        with np.errstate(all="ignore"):
+            time = np.where(np.equal(share, 0), 0.0, np.divide(share, self.failure_frequency))
+        return time if time.ndim else float(time)
+
+    @property
+    def mean_up_time(self) -> Measure:
+        """The mean time from the end of one outage to the start of the next."""
+        return self._mean_time("availability")
+
+    @property
+    def mean_down_time(self) -> Measure:
+        """The mean length of an outage."""
+        return self._mean_time("unavailability")
+
+
 class Curves:
-    """A mixin that gives transient results their `plot`.
+    """A mixin that gives transient results their `plot`, and totals their names.
 
     They keep their times in `_t`, and in `_swept` the parameters that tell their curves apart.
     """
 
     __slots__ = ()
+
+    def _total(self: Any, field: str) -> Measure:
+        if self._origin.is_cumulative is False:
+            raise AttributeError(f"{_TOTALS[field]} is a total: ask for cumulative, not transient")
+        return getattr(self, field)
+
+    @property
+    def uptime(self) -> Measure:
+        """In a result of `cumulative`, the expected time up."""
+        return self._total("availability")
+
+    @property
+    def downtime(self) -> Measure:
+        """In a result of `cumulative`, the expected time down."""
+        return self._total("unavailability")
+
+    @property
+    def failures(self) -> Measure:
+        """In a result of `cumulative`, the expected number of times that the system goes down."""
+        return self._total("failure_frequency")
 
     def plot(self: Any, ax: Any = None, field: str = "availability") -> Any:
         """Draw a field against time, a line for each point of a sweep.
@@ -128,7 +233,7 @@ class Curves:
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure.
         field : str
-            The name of a field, or of a state.
+            The name of a field, a total or a state.
 
         Returns
         -------
@@ -144,7 +249,8 @@ class Curves:
         """
         from repairable._core import plot
 
-        return plot.over_time(self.to_dict(), self._t, self._swept, field, ax)
+        field = _TOTALS.get(field, field) if self._origin.is_cumulative else field
+        return plot.over_time(self._as_shown(), self._t, self._swept, field, ax)
 
 
 def _restore(cls: type[Result], fields: dict[str, Any]) -> Result:

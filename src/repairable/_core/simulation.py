@@ -30,9 +30,11 @@ def seed_words(seed: Any) -> Array:
 class Runs:
     """`runs` seeded runs, added up in batches whose spread gives the standard error."""
 
-    def __init__(self, runs: Any, seed: Any) -> None:
+    def __init__(self, runs: Any, seed: Any, one_by_one: bool = False) -> None:
         self.runs, self.words = scalar("runs", Checker().count("runs", runs)), seed_words(seed)
         edges = np.linspace(0, self.runs, min(self.runs, _BATCHES) + 1).round()
+        self._batches = edges[:-1].astype(np.intp)
+        edges = np.arange(self.runs + 1.0) if one_by_one else edges
         self.first, self.counts = edges[:-1], np.diff(edges)
 
     def totals(
@@ -74,7 +76,10 @@ class Runs:
 
     def time_averages(self, totals: Array, horizon: Any) -> tuple[Array, Array]:
         """Return each total's average over time and its standard error, for runs of this length."""
-        return ratio(totals, np.asarray(horizon)[..., None] * self.counts)
+        counts = self.counts
+        if len(counts) > len(self._batches):  # the error is the same whether or not runs are kept
+            totals, counts = (np.add.reduceat(x, self._batches, axis=-1) for x in (totals, counts))
+        return ratio(totals, np.asarray(horizon)[..., None] * counts)
 
 
 def ratio(amount: Array, basis: Array) -> tuple[Array, Array]:

@@ -80,6 +80,11 @@ class Duration:
         with np.errstate(all="ignore"):
             return self.shift + self.scale * self.law.typical(self.member)
 
+    @property
+    def longest(self) -> Array:
+        """The upper end of the support."""
+        return self.shift + self.scale * self.law.longest(self.member)
+
     @cached_property
     def rate(self) -> Array | None:
         """The rate at each point, if the duration is exponential or infinite at all of them."""

@@ -14,6 +14,13 @@ from repairable._core.grid import Array, Shape
 from repairable._durations.phase_type import PhaseType, chance_at, distribution_at, exit_rates
 
 
+def _limit(values: Array) -> Array:
+    """Give the limit of a function from two values that are very far out, or NaN for none."""
+    earlier, later = values
+    trend = np.where(later > earlier, np.inf, np.where(later < earlier, 0.0, np.nan))
+    return np.where((abs(later - earlier) <= 1e-12 * earlier) & (earlier < np.inf), later, trend)
+
+
 class Law(ABC):
     """A family of distributions on [0, inf), with a member for each set of shape parameters."""
 
@@ -44,6 +51,16 @@ class Law(ABC):
 
     @abstractmethod
     def cdf(self, x: Array, member: Array) -> Array: ...
+
+    def cumulative_hazard(self, x: Array, member: Array) -> Array:
+        """Return minus the logarithm of the survival function, with its digits at both ends."""
+        ended = self.cdf(x, member)
+        return np.where(ended < 0.5, -np.log1p(-ended), -np.log(self.sf(x, member)))
+
+    def final_hazard(self, member: Array) -> Array:
+        """Return the limit of the hazard rate, or NaN if the density does not show it."""
+        x = self.typical(member) * np.array([[1e20], [1e40]])
+        return _limit(-self.log_pdf(x, member) / x)
 
     def mean(self, member: Array) -> Array:
         """Return each member's mean. Only a trusted law has a formula for it."""
@@ -106,6 +123,16 @@ class Phased(Law):
         phases = distribution_at(initial, generator, x + 0.0 * member, True)[..., :-1]
         return np.sum(phases * exit_rates(generator), axis=-1)
 
+    def final_hazard(self, member: Array) -> Array:
+        """Return the rate at which the slowest phases that can be reached are left."""
+        initial, generator = self.phases(member)
+        reached = initial > 0
+        for _ in range(initial.shape[1]):
+            reached = reached | (reached[:, :, None] & (generator > 0)).any(axis=1)
+        fastest = abs(generator).max(axis=(1, 2), keepdims=True) * np.eye(initial.shape[1])
+        kept = np.where(reached[:, :, None] & reached[:, None], generator, -fastest)
+        return -np.linalg.eigvals(kept).real.max(axis=1)
+
     def _chance(self, x: Array, member: Array, *, ended: bool) -> Array:
         if len(self.initial) == 1:
             return chance_at(self.initial[0], self.generator[0], x + 0.0 * member, ended)
@@ -148,6 +175,11 @@ _MEAN: dict[str, Callable[..., Any]] = {
     "weibull_min": lambda c: special.gamma(1 + 1 / c),
     "lognorm": lambda s: np.exp(s * s / 2),
     "uniform": lambda: 0.5,
+}
+_CUMULATIVE_HAZARD: dict[str, Callable[..., Array]] = {
+    "expon": lambda x: x,
+    "weibull_min": lambda x, c: x**c,
+    "lognorm": lambda x, s: -special.log_ndtr(-np.log(x) / s),
 }
 _MEDIAN: dict[str, Callable[..., Any]] = {
     "expon": lambda: np.log(2),
@@ -196,6 +228,17 @@ class Frozen(Law):
         except (TypeError, ValueError):  # written for one number at a time, as SciPy allows
             inside = (x > 0) & (x < self.longest(member))
             return np.where(inside, np.vectorize(self.family._pdf, [float])(*arguments), 0.0)
+
+    def cumulative_hazard(self, x: Array, member: Array) -> Array:
+        if self.name in _CUMULATIVE_HAZARD:
+            return _CUMULATIVE_HAZARD[self.name](x, *self._parameters_of(member))
+        return super().cumulative_hazard(x, member)
+
+    def final_hazard(self, member: Array) -> Array:
+        x = self.typical(member) * np.array([[1e20], [1e40]])
+        if self.name == "weibull_min":  # its density's logarithm may overflow
+            return np.inf ** (self.parameters[0][member] - 1)
+        return _limit(-self.family.logpdf(x, *self._parameters_of(member)) / x)
 
     @property
     def key(self) -> Hashable:

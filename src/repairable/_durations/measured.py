@@ -116,3 +116,6 @@ class Measured(Law):
 
     def longest(self, member: Array) -> Array:
         return self.law.longest(member)
+
+    def final_hazard(self, member: Array) -> Array:
+        return self.law.final_hazard(member)

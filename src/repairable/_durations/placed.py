@@ -20,6 +20,8 @@ class Placed(NamedTuple):
     shift: Array | float
     scale: Array | float
     is_density: bool  # or else it is the survival function
+    mass: Array | float = 1.0  # a factor
+    cut: Array | float = np.inf  # past this value of the member, the function is 0
 
 
 class PlacedLinks:

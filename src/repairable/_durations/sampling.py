@@ -20,6 +20,8 @@ _NAMED = {
 }
 # Enough that interpolating them moves a mean by about 1e-5 of itself.
 _QUANTILES = 2049
+# A measured survival function has few digits left past this.
+_MOST_MEASURED_LOG_HAZARD = 3.0
 
 EXPONENTIAL = draws.Sampler(draws.WEIBULL, read_only(np.ones((1, 1))))
 
@@ -38,6 +40,22 @@ def sampler(duration: Duration) -> draws.Sampler:
             quantiles = np.clip(law.isf(chances, members[:, None]), 1e-300, 1e300)
             kind, data = draws.QUANTILES, np.log(quantiles)
     return draws.Sampler(kind, read_only(data))
+
+
+@np.errstate(all="ignore")
+def by_hazard(duration: Duration) -> draws.Sampler:
+    """Tabulate the inverse of a life's cumulative hazard, from which minimal repairs draw."""
+    law, members = duration.law, duration.member.ravel()[:, None]
+    if _NAMED.get(law.name) in (draws.FIXED, draws.WEIBULL):
+        return sampler(duration)
+    logs = np.linspace(draws.LEAST_LOG_HAZARD, draws.MOST_LOG_HAZARD, _QUANTILES)
+    known = logs if law.is_trusted else logs[logs < _MOST_MEASURED_LOG_HAZARD]
+    found, hazards = np.log(law.typical(members)) + 0 * known, np.exp(known)
+    for step in 2.0 ** np.arange(8, -24, -1):  # bisection, in the logarithm of time
+        found += np.where(law.cumulative_hazard(np.exp(found), members) < hazards, step, -step)
+    slope = np.maximum(found[:, -1:] - found[:, -2:-1], 1e-6)
+    beyond = found[:, -1:] + slope * np.arange(1, len(logs) - len(known) + 1)
+    return draws.Sampler(draws.QUANTILES, read_only(np.c_[found, beyond]))
 
 
 def _jump_chances(initial: Array, generator: Array) -> Array:

@@ -118,7 +118,8 @@ class MarkovModel(Generic[Transient, Transform, Simulation], Model):
                 limit = solve_limit()
                 rows[: len(limit)][..., at_limit] = limit[..., None]
         fields = self._result_fields(rows[:-1], times if integrate else 1.0)
-        return self._transient_type(*fields, unwrap(rows[-1]), times, self._swept())
+        result = self._transient_type(*fields, unwrap(rows[-1]), times, self._swept())
+        return result._from(self, is_cumulative=integrate)
 
     def transform(self, s: ArrayLike) -> Transform:
         """The Laplace transform of each measure of `transient`.
@@ -144,8 +145,8 @@ class MarkovModel(Generic[Transient, Transform, Simulation], Model):
             If the model uses quadrature, and that misses its tolerance.
         """
         self._require_solvable("transform")
-        rows = unpack_complex(self._solve_transform(laplace_variable("s", s)))
-        return self._transform_type(*self._result_fields(rows, None))
+        rows = unpack_complex(self._solve_transform(nodes := laplace_variable("s", s)))
+        return self._transform_type(*self._result_fields(rows, None))._from(self, axis=("s", nodes))
 
     def reliability(self, t: ArrayLike) -> Measure:
         """The chance that the system, starting new, has not gone down by time `t`.
@@ -276,7 +277,8 @@ class MarkovModel(Generic[Transient, Transform, Simulation], Model):
         check.broadcast()
         means, errors = self._run_simulation(Runs(runs, seed), length, check)
         standard_error = self._steady_state_type(*self._result_fields(errors, None))
-        return self._simulation_type(*self._result_fields(means, 1.0), standard_error)
+        result = self._simulation_type(*self._result_fields(means, 1.0), standard_error)
+        return result._from(self, {"horizon": length})
 
     # The hooks that every model implements.
 

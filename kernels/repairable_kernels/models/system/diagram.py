@@ -51,6 +51,7 @@ class Diagram(NamedTuple):
 def long_runs(
     counts: Ints,
     needed: Ints,
+    most_active: Ints,
     single: Floats2,
     spare: Floats2,
     shock: Floats2,
@@ -66,7 +67,7 @@ def long_runs(
         for j in range(out.shape[2]):
             weight, up, down, edge = 1.0, 0.0, 0.0, 0.0
             for working in range(counts[c], -1, -1):
-                active = min(working, needed[c])
+                active = min(working, most_active[c])
                 failing = weight * single[c, j] * (active + spare[c, j] * (working - active))
                 up, down = (up + weight, down) if working >= needed[c] else (up, down + weight)
                 flow = failing + shock[c, j] * (up + down)

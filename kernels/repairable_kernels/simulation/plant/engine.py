@@ -15,7 +15,9 @@ from repairable_kernels.runtime.jit import (
     Floats,
     Floats2,
     Indices,
+    Ints,
     Out,
+    Out2,
     Table,
     Words,
     allocating,
@@ -24,7 +26,14 @@ from repairable_kernels.runtime.jit import (
     inline,
     u64,
 )
-from repairable_kernels.simulation.draws import WEIBULL, Sampler, draw_tilted, exponential, uniform
+from repairable_kernels.simulation.draws import (
+    WEIBULL,
+    Sampler,
+    at_hazard,
+    draw_tilted,
+    exponential,
+    uniform,
+)
 from repairable_kernels.simulation.plant.heaps import (
     Heaps,
     key_of,
@@ -38,19 +47,25 @@ from repairable_kernels.simulation.plant.heaps import (
 # A point is a row of `COLUMNS` numbers for each component, each gate's threshold, and the crews.
 # The first four are the rates of the kinds of failure: of one active unit or by a shock, seen or
 # hidden. STANDBY is the speed at which a spare ages, and INTERVAL and OFFSET time the proof tests.
-# LIFE and REPAIR each start a (shift, scale, member) for `draw`.
-SINGLE, HIDDEN_SINGLE, SHOCK, HIDDEN_SHOCK, COUNT, NEEDED, STANDBY, INTERVAL, OFFSET, LIFE = range(
-    10
-)
-KINDS, REPAIR, COLUMNS = 4, LIFE + 3, LIFE + 6
+# LIFE, REPAIR and REPLACEMENT each start a (shift, scale, member) for `draw`.
+SINGLE, HIDDEN_SINGLE, SHOCK, HIDDEN_SHOCK = range(KINDS := 4)
+COUNT, NEEDED, ACTIVE, STANDBY, INTERVAL, OFFSET, REPLACE_AT = range(KINDS, 11)
+LIFE, REPAIR, REPLACEMENT, COLUMNS = range(11, 21, 3)
+# What `Layout.ageing` says of a component's units: their ages do not matter; a repair makes them
+# new; or it leaves them as old as they were.
+AGELESS, RENEWED, REPAIRED_MINIMALLY = range(3)
 # In `Layout.laws` this kind is a Weibull of shape 1, for which there are quicker ways.
 EXPONENTIAL = -1
 # The heaps hold units by the end of their repair, by the end of their life, and by their rank in
-# the queue; units under repair by their rank, the last first; and components by their next test.
-REPAIRS, LIVES, WAITING, _PREEMPTIBLE, TESTS, _DUE = range(6)
-# A unit is in one list: one of three for its component, or one of three for the plant.
+# the queue; units under repair by their rank, the last first; components by their next test; and
+# units by the end of their replacement.
+REPAIRS, LIVES, WAITING, _PREEMPTIBLE, TESTS, REPLACEMENTS, _DUE = range(7)
+# The rows of `Plant.ages` hold each unit's age when it last began to work; the age at which it will
+# wear out, or -1 if that is still to be drawn; and its cumulative hazard at that age.
+_AGE, _LIFE, _HAZARD = range(3)
+# A unit is in one list: one of three for its component, or one of four for the plant.
 _ACTIVE, _SPARE, _HIDDEN = range(3)
-_RETURNING, _ARRIVING, _IN_SHOP = range(3)
+_RETURNING, _ARRIVING, _IN_SHOP, _IN_REPLACEMENT = range(_SHARED_LISTS := 4)
 # The time is ORIGIN + NOW, split so that short repairs keep their digits in a long run. Lives run
 # by EXPOSURE, which stops while nothing can fail. BACKLOG is the work that waits for a crew.
 NOW, ORIGIN, EXPOSURE, BACKLOG, BUSY_UNTIL, _TICKET = range(6)
@@ -66,16 +81,17 @@ NO_TILT = (0.0, 0.0)
 class Layout(NamedTuple):
     """What all points share: the distributions, the gates, and the rules of the plant.
 
-    `laws` has a row (kind, first row of `data`, width) for each component's life and repair. Nodes
-    are the components and then the gates. The gates that node i feeds are in `parents`, from
-    `parent_start[i]` on.
+    `laws` has a row (kind, first row of `data`, width) for each component's life, repair and
+    replacement. Nodes are the components and then the gates. The gates that node i feeds are in
+    `parents`, from `parent_start[i]` on.
     """
 
     laws: Table
     data: Floats2
+    ageing: Ints
     parent_start: FixedIndices
     parents: FixedIndices
-    has_wear: bool  # whether any life is not exponential
+    has_wear: bool  # whether any component is not AGELESS
     by_priority: bool
     fail_while_down: bool
 
@@ -87,6 +103,7 @@ class Plant(NamedTuple):
     random: Words
     working: Indices  # each component's units that work, and each gate's inputs
     needed: Indices
+    active: Indices  # the most units of each component that run
     rates: Out  # a tree of sums, with its root at 1 and the components in its second half
     following: Indices  # the lists of units are rings, each with a head after the last unit
     previous: Indices
@@ -94,6 +111,7 @@ class Plant(NamedTuple):
     list_of: Indices
     work: Out  # the repair time that a unit still needs, or the whole life of a spare
     rank: Out  # a unit's place in the queue, or when it became a spare
+    ages: Out2
     heaps: Heaps
     clock: Out
     changed: Indices  # scratch, for the nodes whose parents are still to be told
@@ -104,7 +122,7 @@ class Plant(NamedTuple):
 @allocating
 def new_plant(layout: Layout, point: Floats) -> Plant:
     """Make a plant whose units are all about to be put to work, by `renew_next`."""
-    components, nodes = len(layout.laws) // 2, layout.parent_start.size - 1
+    components, nodes = len(layout.ageing), layout.parent_start.size - 1
     if point.size != components * COLUMNS + nodes - components + 1:
         raise IndexError("a point needs numbers for each component and gate, and the crews")
     needed, units, leaves = np.empty(nodes, np.uint32), 0, 1
@@ -115,12 +133,13 @@ def new_plant(layout: Layout, point: Floats) -> Plant:
         units += int(point[i * COLUMNS + COUNT]) if i < components else 0
     while leaves < components:
         leaves *= 2
-    links = units + 3 * components + 3
+    links = units + 3 * components + _SHARED_LISTS
     plant = Plant(
         point,
         np.zeros(4, np.uint64),
         np.zeros(nodes, np.uint32),
         needed,
+        np.zeros(components, np.uint32),
         np.zeros(2 * leaves),
         np.zeros(links, np.uint32),
         np.zeros(links, np.uint32),
@@ -128,6 +147,7 @@ def new_plant(layout: Layout, point: Floats) -> Plant:
         np.zeros(units, np.uint32),
         np.zeros(units),
         np.zeros(units),
+        np.zeros((3, units)),
         new_heaps(_DUE + 1, units),
         np.zeros(_TICKET + 1),
         np.zeros(nodes + 1, np.uint32),
@@ -138,6 +158,7 @@ def new_plant(layout: Layout, point: Floats) -> Plant:
         plant.following[i] = plant.previous[i] = i
     unit = 0
     for c in range(components):
+        plant.active[c] = point[c * COLUMNS + ACTIVE]
         for _ in range(int(point[c * COLUMNS + COUNT])):
             plant.owner[unit] = c
             _move(plant, unit, _shared_list(plant, _RETURNING))
@@ -151,8 +172,8 @@ def number(plant: Plant, c: int, column: int) -> float:
 
 
 @inline
-def wears_out(layout: Layout, c: int) -> bool:
-    return layout.laws[u64(2 * c), 0] != EXPONENTIAL
+def has_ages(layout: Layout, c: int) -> bool:
+    return layout.ageing[u64(c)] != AGELESS
 
 
 @inline
@@ -164,12 +185,14 @@ def is_up(plant: Plant) -> bool:
 @inline
 def is_as_new(plant: Plant) -> bool:
     """Say whether every unit works."""
-    return plant.heaps.sizes[REPAIRS] + plant.heaps.sizes[TESTS] == 0
+    return (
+        plant.heaps.sizes[REPAIRS] + plant.heaps.sizes[TESTS] + plant.heaps.sizes[REPLACEMENTS] == 0
+    )
 
 
 @inline
 def _own_list(plant: Plant, c: int, which: int) -> int:
-    return u64(plant.owner.size + 3 + 3 * c + which)
+    return u64(plant.owner.size + _SHARED_LISTS + 3 * c + which)
 
 
 @inline
@@ -196,7 +219,7 @@ def _move_all(plant: Plant, source: int, head: int) -> None:
 @inline
 def rate_of(plant: Plant, c: int, kind: int, working: int) -> float:
     """Return the rate of one kind of failure of a component that has so many working units."""
-    active = min(working, plant.needed[u64(c)])
+    active = min(working, plant.active[u64(c)])
     exposed = active + (working - active) * number(plant, c, STANDBY)
     return number(plant, c, kind) * (exposed if kind < SHOCK else min(working, 1))
 
@@ -258,7 +281,7 @@ def pick_failure(plant: Plant, pick: float) -> tuple[int, int]:
 def _draw(
     laws: Table, data: Floats2, point: Floats, random: Words, c: int, which: int, tilt: Tilt
 ) -> tuple[float, float]:
-    kind, first, width = laws[2 * c + (which == REPAIR)]
+    kind, first, width = laws[3 * c + (which - LIFE) // 3]
     shift, scale, member = point[c * COLUMNS + which : c * COLUMNS + which + 3]
     kind = WEIBULL if kind == EXPONENTIAL else kind
     x, ratio = draw_tilted(random, Sampler(kind, data[first:, :width]), member, tilt)
@@ -268,10 +291,54 @@ def _draw(
 @inline
 def draw_repair(layout: Layout, plant: Plant, c: int, tilt: Tilt) -> tuple[float, float]:
     """Draw a repair time, perhaps from longer ones, and give its likelihood ratio."""
-    if layout.laws[u64(2 * c + 1), 0] == EXPONENTIAL and not tilt[0]:
+    if layout.laws[u64(3 * c + 1), 0] == EXPONENTIAL and not tilt[0]:
         time = number(plant, c, REPAIR + 1) * exponential(plant.random)
         return number(plant, c, REPAIR) + time, 1.0
     return _draw(layout.laws, layout.data, plant.point, plant.random, c, REPAIR, tilt)
+
+
+@helper
+def _next_life(laws: Table, data: Floats2, point: Floats, c: int, hazard: float) -> float:
+    """Give the age at which a life of component c has this cumulative hazard."""
+    kind, first, width = laws[3 * c]
+    shift, scale, member = point[c * COLUMNS + LIFE : c * COLUMNS + LIFE + 3]
+    return shift + scale * at_hazard(Sampler(kind, data[first:, :width]), member, hazard)
+
+
+@inline
+def _age_to_go(layout: Layout, plant: Plant, c: int, unit: int) -> float:
+    """Give how much longer a returning unit can work before it wears out or is replaced."""
+    ages = plant.ages
+    if ages[_LIFE, unit] < 0.0:
+        if layout.laws[u64(3 * c), 0] == EXPONENTIAL:
+            ages[_LIFE, unit] = np.inf
+        elif layout.ageing[u64(c)] == RENEWED:
+            ages[_LIFE, unit], _ = _draw(
+                layout.laws, layout.data, plant.point, plant.random, c, LIFE, NO_TILT
+            )
+        else:  # failures are then a Poisson process in the cumulative hazard
+            ages[_HAZARD, unit] += exponential(plant.random)
+            ages[_LIFE, unit] = _next_life(
+                layout.laws, layout.data, plant.point, c, ages[_HAZARD, unit]
+            )
+    return max(min(ages[_LIFE, unit], number(plant, c, REPLACE_AT)) - ages[_AGE, unit], 0.0)
+
+
+@inline
+def _make_new(plant: Plant, unit: int) -> None:
+    plant.ages[_AGE, unit], plant.ages[_LIFE, unit], plant.ages[_HAZARD, unit] = 0.0, -1.0, 0.0
+
+
+@inline
+def _keep_age(plant: Plant, c: int, unit: int, is_worn_out: bool) -> None:
+    """Note the age of a unit that is failing, for its minimal repair."""
+    now, end = plant.clock[EXPOSURE], min(plant.ages[_LIFE, unit], number(plant, c, REPLACE_AT))
+    left = key_of(plant.heaps, LIVES, unit) - now
+    if plant.list_of[unit] == _own_list(plant, c, _SPARE):
+        left = plant.work[unit] - (now - plant.rank[unit]) * number(plant, c, STANDBY)
+    plant.ages[_AGE, unit] = end - left if end < np.inf else 0.0
+    if is_worn_out:
+        plant.ages[_AGE, unit], plant.ages[_LIFE, unit] = end, -1.0
 
 
 @inline
@@ -285,9 +352,9 @@ def renew_next(layout: Layout, plant: Plant) -> int:
     unit = plant.following[_shared_list(plant, _RETURNING)]
     c = i64(plant.owner[unit])
     working, place = plant.working[u64(c)] + 0, _ACTIVE
-    if wears_out(layout, c):
-        life, _ = _draw(layout.laws, layout.data, plant.point, plant.random, c, LIFE, NO_TILT)
-        if working >= plant.needed[u64(c)] and number(plant, c, STANDBY) != 1.0:
+    if has_ages(layout, c):
+        life = _age_to_go(layout, plant, c, unit)
+        if working >= plant.active[u64(c)] and number(plant, c, STANDBY) != 1.0:
             plant.work[unit], plant.rank[unit], place = life, plant.clock[EXPOSURE], _SPARE
             life = life / number(plant, c, STANDBY) if number(plant, c, STANDBY) else np.inf
         push(plant.heaps, LIVES, unit, plant.clock[EXPOSURE] + life)
@@ -298,9 +365,9 @@ def renew_next(layout: Layout, plant: Plant) -> int:
 
 @inline
 def _unit_at_risk(plant: Plant, c: int) -> int:
-    """Choose the unit that has a hidden failure, among units whose ages tell them apart."""
+    """Choose the unit that has an exponential failure, among units whose ages tell them apart."""
     working, standby = plant.working[u64(c)], number(plant, c, STANDBY)
-    active = working if standby == 1.0 else min(working, plant.needed[u64(c)])
+    active = working if standby == 1.0 else min(working, plant.active[u64(c)])
     pick = uniform(plant.random) * (active + (working - active) * standby)
     is_active = pick < active or working == active or standby == 0.0
     steps = (
@@ -338,13 +405,53 @@ def fail(layout: Layout, plant: Plant, c: int, kind: int, worn_out: int) -> int:
         _schedule_test(plant, c)
     for _ in range(count):
         unit = plant.following[_own_list(plant, c, _ACTIVE)] if worn_out < 0 else worn_out
-        if wears_out(layout, c):
-            unit = _unit_at_risk(plant, c) if kind == HIDDEN_SINGLE else unit
+        if has_ages(layout, c):
+            unit = _unit_at_risk(plant, c) if kind < SHOCK and worn_out < 0 else unit
+            if layout.ageing[u64(c)] == REPAIRED_MINIMALLY:
+                _keep_age(plant, c, u64(unit), worn_out >= 0)
+            else:
+                _make_new(plant, u64(unit))
             _stop_ageing(plant, c, u64(unit))
         _move(plant, u64(unit), hidden if is_hidden else _shared_list(plant, _ARRIVING))
         first = unit if first < 0 else first
     _set_working(layout, plant, c, working - count)
     return first
+
+
+@inline
+def is_due_for_replacement(plant: Plant, c: int, unit: int) -> bool:
+    """Say whether a unit whose clock has run out has reached its age limit, and not worn out."""
+    return plant.ages[_LIFE, u64(unit)] >= number(plant, c, REPLACE_AT)
+
+
+@helper
+def replace(layout: Layout, plant: Plant, c: int, unit: int) -> None:
+    """Start a unit's replacement. One that takes no time is over before any outage shows."""
+    _stop_ageing(plant, c, u64(unit))
+    _make_new(plant, u64(unit))
+    time, _ = _draw(layout.laws, layout.data, plant.point, plant.random, c, REPLACEMENT, NO_TILT)
+    _move(plant, u64(unit), _shared_list(plant, _IN_REPLACEMENT if time else _RETURNING))
+    if time:
+        push(plant.heaps, REPLACEMENTS, unit, plant.clock[NOW] + time)
+        plant.clock[BUSY_UNTIL] = max(plant.clock[BUSY_UNTIL], plant.clock[NOW] + time)
+    _set_working(layout, plant, c, plant.working[u64(c)] - 1)
+
+
+@helper
+def finish_replacement(plant: Plant) -> None:
+    unit = least_item(plant.heaps, REPLACEMENTS)
+    remove(plant.heaps, REPLACEMENTS, unit)
+    _move(plant, unit, _shared_list(plant, _RETURNING))
+
+
+@helper
+def count_arrivals(plant: Plant, weight: float, totals: Out, step: int) -> None:
+    """Add `weight` for each unit that is about to join the queue, at `step` times its component."""
+    arriving = _shared_list(plant, _ARRIVING)
+    unit = plant.following[arriving]
+    while unit != arriving:
+        totals[step * plant.owner[unit]] += weight
+        unit = plant.following[unit]
 
 
 @inline
@@ -475,8 +582,9 @@ def start_anew(layout: Layout, plant: Plant, origin: float) -> None:
     # Units that wear out draw their lives in their own order, whatever the last run left.
     for unit in range(plant.owner.size if layout.has_wear else 0):
         c = i64(plant.owner[unit])
-        if wears_out(layout, c):
+        if has_ages(layout, c):
             _move(plant, u64(unit), returning)
+            _make_new(plant, u64(unit))
             _set_working(layout, plant, c, 0)
     for heap in range(heaps.sizes.size):
         for place in range(heaps.sizes[heap]):

@@ -25,33 +25,36 @@ from repairable_kernels.runtime.jit import (
     u64,
 )
 from repairable_kernels.simulation.draws import exponential, start_run, uniform
+from repairable_kernels.simulation.plant import tallies
 from repairable_kernels.simulation.plant.engine import (
     EXPOSURE,
-    KINDS,
     LIVES,
     NO_TILT,
     NOW,
     ORIGIN,
     REPAIRS,
+    REPLACEMENTS,
     SAME_TIME,
-    SHOCK,
     SINGLE,
     TESTS,
     Layout,
     Plant,
     assign_crews,
+    count_arrivals,
     fail,
     finish_repair,
+    finish_replacement,
     has_returning,
     is_as_new,
+    is_due_for_replacement,
     is_up,
     new_plant,
     pick_failure,
     rate_of,
     renew_next,
+    replace,
     restart_clock,
     start_anew,
-    tell_gates,
     test,
 )
 from repairable_kernels.simulation.plant.forcing import (
@@ -67,6 +70,7 @@ from repairable_kernels.simulation.plant.forcing import (
     update,
 )
 from repairable_kernels.simulation.plant.heaps import least_item, least_key
+from repairable_kernels.simulation.plant.tallies import Tally
 
 # These are scored for each time. The first four cover the stretch since the time before; of the
 # system's failures, some are caused by wear. The others hold just after the time itself, and the
@@ -74,11 +78,9 @@ from repairable_kernels.simulation.plant.heaps import least_item, least_key
 TIME_UP, TIME_DOWN, FAILURES, WEAR_FAILURES, IS_UP, IS_DOWN, FAILURE_RATE = range(SCORES := 7)
 # A row of `batches` is the unit of the plan's times, the first run's number, and how many runs.
 UNIT, FIRST_RUN, RUNS = range(3)
-_REPAIR_ENDS, _LIFE_ENDS, _TEST, _FAILURE, _TIME_REACHED, _NOTHING = range(6)
+_REPAIR_ENDS, _REPLACEMENT_ENDS, _LIFE_ENDS, _TEST, _FAILURE, _TIME_REACHED, _NOTHING = range(7)
 # The first failure of a cycle is forced at this multiple of the natural rate.
 _FIRST_FORCED = 2.0
-# Looking for the critical components visits them all. In a larger plant it is left out at random.
-_SCANNED_UP_TO = 24.0
 
 
 class Plan(NamedTuple):
@@ -96,48 +98,21 @@ class Plan(NamedTuple):
     forcing_time: float
     focus: float
     most_events: float  # in one batch
-
-
-@inline
-def _is_critical(layout: Layout, plant: Plant, c: int) -> bool:
-    """Say whether the plant would work with component c and not without."""
-    was_up, change = is_up(plant), -1 if plant.working[u64(c)] >= plant.needed[u64(c)] else 1
-    if was_up != (change < 0):
-        return False
-    differs = False
-    for _ in range(2):
-        tell_gates(layout, plant, c, change)
-        differs, change = differs | (is_up(plant) != was_up), -change
-    return differs
-
-
-@helper
-def _scan(layout: Layout, plant: Plant, amount: float, importance: Out) -> float:
-    """Add `amount` to the `importance` of the critical components, if it has rows for them.
-
-    Returns that amount times the rate of the exponential failures that would take the plant down.
-    """
-    chance, rate = min(_SCANNED_UP_TO / plant.components, 1.0) if is_up(plant) else 1.0, 0.0
-    if chance < 1.0 and uniform(plant.random) > chance:
-        return 0.0
-    for c in range(plant.components):
-        if _is_critical(layout, plant, c):
-            working, needed = plant.working[c], plant.needed[c]
-            for kind in range(SINGLE if working == needed else SHOCK, KINDS * (working >= needed)):
-                rate += rate_of(plant, c, kind, working)
-            for row in range(2 * c, min(2 * c + 1 + (working < needed), importance.size)):
-                importance[row] += amount / chance
-    return amount / chance * rate
+    # A run with one time may end before it, at this rate. Its totals are then the discounted ones.
+    discount_rate: float
+    tally: Tally
 
 
 @inline
 def _next_timed_event(plant: Plant, is_exposed: bool, same_time: float) -> tuple[int, float]:
     """Return the next event that has a clock, and the wait for it.
 
-    Of events at one time, a repair ends first, then a life, and a test comes last.
+    Of events at one time, a repair or a replacement ends first, then a life, and a test comes last.
     """
     now, heaps = plant.clock[NOW], plant.heaps
     event, wait = _REPAIR_ENDS, least_key(heaps, REPAIRS) - now
+    if heaps.sizes[REPLACEMENTS] and least_key(heaps, REPLACEMENTS) - now < wait:
+        event, wait = _REPLACEMENT_ENDS, least_key(heaps, REPLACEMENTS) - now
     life_left = least_key(heaps, LIVES) - plant.clock[EXPOSURE]
     if is_exposed and life_left + same_time < wait:
         event, wait = _LIFE_ENDS, life_left
@@ -164,11 +139,13 @@ def _run_batch(
     seed: Words,
     stop: OutFlags,
     totals: Out2,
-    importance: Out,
+    sums: Out,
+    levels: Out,
 ) -> int:
     """Add the scores of a batch of runs, and return its events; or -1 if it was not finished."""
     clock, last, forces = plant.clock, plan.times.size - 1, guide.operands.size > 0
     skips_idling, events = plan.is_cycle and plan.times[0] == np.inf, 0
+    counts_events = plan.tally.kind in (tallies.FLOWS, tallies.EVENTS)
     for run in range(int(batch[FIRST_RUN]), int(batch[FIRST_RUN] + batch[RUNS])):
         start_run(seed, run, plant.random)
         start = plan.start + (plan.start_spread and plan.start_spread * uniform(plant.random))
@@ -178,6 +155,8 @@ def _run_batch(
             start + plan.times[0] * batch[UNIT],
             start + plan.times[last] * batch[UNIT],
         )
+        if plan.discount_rate:
+            next_time = end = min(end, start + exponential(plant.random) / plan.discount_rate)
         # `weight` is the likelihood ratio against the even mixture of bold and gentle runs, and
         # `odds` are those that the run so far is of the other kind than it is.
         weight, odds, is_gentle, banked = 1.0, 1.0, run % 2 == 1, 0.0
@@ -192,6 +171,8 @@ def _run_batch(
                 if forces:
                     update(guide, forcing, plant, c, unit)
                 c = unit = -1
+            if counts_events and i == last:
+                count_arrivals(plant, weight, sums[tallies.REPAIRS :], tallies.SUMS)
             weight *= assign_crews(layout, plant, tilt)
             up, is_new, tilt = is_up(plant), is_as_new(plant), NO_TILT
             if was_up and not up:
@@ -245,19 +226,26 @@ def _run_batch(
                 if forced != other:
                     weight, odds = _with_odds(weight, odds, math.exp((forced - other) * wait))
             totals[i, TIME_UP if up else TIME_DOWN] += spent
-            if importance.size and i == last and not plan.scores_instants:
-                _scan(layout, plant, spent, importance)
+            if sums.size and i == last and not plan.scores_instants:
+                tallies.add_time(layout, plant, plan.tally, spent, levels, sums)
             hazard = max(hazard - (natural + forced) * wait, 0.0)
             clock[NOW] += wait
             clock[EXPOSURE] += wait * is_exposed
 
             if event == _REPAIR_ENDS:
                 finish_repair(layout, plant)
+            elif event == _REPLACEMENT_ENDS:
+                finish_replacement(plant)
             elif event in (_FAILURE, _LIFE_ENDS):
                 worn_out, kind = -1, SINGLE
                 if event == _LIFE_ENDS:
                     worn_out = least_item(plant.heaps, LIVES) + 0
                     c = plant.owner[u64(worn_out)] + 0
+                    if is_due_for_replacement(plant, c, worn_out):
+                        replace(layout, plant, c, worn_out)
+                        if counts_events and i == last:
+                            sums[tallies.SUMS * c + tallies.REPLACEMENTS] += weight
+                        continue
                 else:
                     pick = uniform(plant.random) * (natural + forced)
                     if pick < natural or not forced:
@@ -282,9 +270,11 @@ def _run_batch(
             elif event == _TIME_REACHED:
                 if plan.scores_instants:
                     totals[i, IS_UP if up else IS_DOWN] += weight
-                    own_rows = importance[2 * plant.components * i : 2 * plant.components * (i + 1)]
+                    own_rows = sums[2 * plant.components * i : 2 * plant.components * (i + 1)]
                     if up or own_rows.size:
-                        totals[i, FAILURE_RATE] += up * _scan(layout, plant, weight, own_rows)
+                        totals[i, FAILURE_RATE] += up * tallies.scan_critical(
+                            layout, plant, weight, own_rows
+                        )
                 if plan.is_cycle and not is_new:
                     next_time = end = end + plan.times[0] * batch[UNIT]
                 elif i == last:
@@ -305,26 +295,29 @@ def run(
     seed: Words,
     stop: OutFlags,
     totals: Out3,
-    importance: Out2,
+    sums: Out2,
     events: Counters,
 ) -> None:
     """Make the runs of each batch, at its own row of `points` or at the only one.
 
-    `totals` is (batches, times, SCORES). `importance` has no columns, or two for each component:
-    the time that it is critical in the last stretch, and the time that it is also down. If the
-    plan scores instants, it has those two chances for each of its times in turn. A batch's
+    `totals` is (batches, times, SCORES). `sums` has no columns, or those of the plan's tally over
+    the last stretch. If the plan scores instants, it has them for each of its times. A batch's
     `events` are -1 if `stop[0]` or the plan's limit ended it, or if it would never end.
     """
     count = len(batches)
-    if (
-        totals.shape != (count, plan.times.size, SCORES)
-        or min(len(importance), events.size) < count
-    ):
+    if totals.shape != (count, plan.times.size, SCORES) or min(len(sums), events.size) < count:
         raise IndexError("the totals need room for every batch, time and score")
     plant, forcing = new_plant(layout, points[0]), new_forcing(guide)
+    levels = np.empty(plant.needed.size if plan.tally.kind == tallies.OUTPUT else 0)
+    if sums.shape[1] < tallies.room_needed(plant, plan.tally) or len(plan.tally.capacities) < len(
+        levels
+    ):
+        raise IndexError(
+            "a tally needs room for its sums, and that of output a capacity for each node"
+        )
     for b in range(count):
         if b and len(points) > 1:
             plant = new_plant(layout, row_at(points, b))
         events[b] = _run_batch(
-            layout, plant, guide, forcing, plan, batches[b], seed, stop, totals[b], importance[b]
+            layout, plant, guide, forcing, plan, batches[b], seed, stop, totals[b], sums[b], levels
         )

@@ -1,10 +1,10 @@
 """The results of `AgingFacilitySystem`."""
 
 from repairable._core.grid import Array
-from repairable._core.result import ComplexMeasure, Curves, Measure, Result
+from repairable._core.result import ComplexMeasure, Curves, MeanTimes, Measure, Result
 
 
-class AgingFacilitySteadyState(Result):
+class AgingFacilitySteadyState(Result, MeanTimes):
     """The long-run measures of an `AgingFacilitySystem`.
 
     Attributes

@@ -230,9 +230,9 @@ class AgingFacilitySystem(
         """
         wanted = AgingFacilitySteadyState._numbers_of(fields)
         rows = self._long_run(wanted)
-        return AgingFacilitySteadyState._of_some(
-            wanted, map(unwrap, rows) if self.shape else rows.tolist()
-        )
+        if not self.shape:
+            return AgingFacilitySteadyState._of_some(wanted, rows.tolist())
+        return AgingFacilitySteadyState._of_some(wanted, map(unwrap, rows))._from(self)
 
     def gradient(self, field: str) -> dict[str, Measure]:
         """The exact derivative of a steady-state field by each of the four rates and two ratios.

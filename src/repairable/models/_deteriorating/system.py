@@ -441,7 +441,8 @@ class DeterioratingSystem(Model):
             failures=np.broadcast_to(count, check.shape),
         )
         profit, error = map(unwrap, simulation.ratio(*totals))
-        return DeterioratingSimulation(profit, -profit, Rates(error, error))
+        result = DeterioratingSimulation(profit, -profit, Rates(error, error))
+        return result._from(self, {"failures": count, "age": limit})
 
     def stopping_ratio(self, failures: ArrayLike) -> Measure:
         """B(N), extended to a replacement time.
@@ -579,7 +580,8 @@ class DeterioratingSystem(Model):
                     search, check, most, failures, profit, fields=4, points=chunk
                 )
             at_bound = edge == 1
-        return Policy(*map(unwrap, (failures, age, profit, at_bound)), self, most)
+        policy = Policy(*map(unwrap, (failures, age, profit, at_bound)), self, most)
+        return policy._from(self, {"max_failures": most})
 
 
 def _drawn_from(duration: "Duration | None", mean: Value) -> tuple["Sampler", tuple[Value, ...]]:

@@ -1,5 +1,8 @@
 from . import chains as chains
+from . import costs as costs
+from . import gradient as gradient
 from . import long_run as long_run
+from . import output as output
 from . import over_time as over_time
 from . import plant as plant
 from . import sampling as sampling

@@ -2,7 +2,7 @@
 
 import sys
 from math import inf
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,7 +28,55 @@ _plain = plain.plain_point(
     plain.NON_NEGATIVE,
 )
 
-_PLACES_OF_RATES = {"failure_rate": 3, "repair_rate": 4}
+# Where `_values` holds each rate, and the mean that may have been given for it.
+_PLACES_OF_RATES = {"failure_rate": (3, 13), "repair_rate": (4, 14)}
+_WAYS_TO_GIVE = (
+    ("failure_rate", "mean_life", "lifetime"),
+    ("repair_rate", "mean_repair", "repair_time"),
+)
+_DURATIONS = {"lifetime": "_life", "repair_time": "_repair", "replacement_time": "_replacement"}
+_COSTS = ("repair_cost", "replacement_cost", "test_cost")
+# The arguments from `mean_life` on, when none of them is given.
+_NO_TIME = _FREE = 0.0
+_UNMAINTAINED = (None, None, None, inf, _NO_TIME, False, _FREE, _FREE, _FREE, inf)
+_DATA_SHEET_NAMES = {"mtbf": "mean_life", "mttf": "mean_life", "mttr": "mean_repair"}
+
+
+def _unknown_argument(name: str) -> TypeError:
+    from difflib import get_close_matches
+
+    meant = get_close_matches(name, Component._parameters, 1)
+    meant = [_DATA_SHEET_NAMES[name.lower()]] if name.lower() in _DATA_SHEET_NAMES else meant
+    advice = f"; give it as {meant[0]}" if meant else ""
+    return TypeError(f"Component got an unexpected keyword argument {name!r}{advice}")
+
+
+@np.errstate(divide="ignore", over="ignore")
+def _rate_of(mean: Value) -> Value:
+    if not isinstance(mean, np.ndarray):
+        return float(np.divide(1.0, mean))
+    rates = np.divide(1.0, mean, dtype=float)
+    rates.setflags(write=False)
+    return rates
+
+
+def _duration(name: str, given: Any, check: Checker) -> "_durations.Duration":
+    """Read a duration, unless it comes from a valid component that has read it."""
+    if not isinstance(given, _durations.Duration):
+        return _durations.Duration(name, given, check)
+    check.shapes[name] = given.shape
+    check.broadcast()
+    return given
+
+
+def _checked_active(check: Checker, active: Any, needed: Value) -> Value:
+    if active is not None:
+        active = check.count("active", active, 1, MOST_UNITS)
+        check.broadcast()
+        check.require(
+            needed <= active, "at least `needed` units must run", active=active, needed=needed
+        )
+    return active
 
 
 class Component(Model):
@@ -41,7 +89,7 @@ class Component(Model):
     name : str
         A component that appears several times in a structure is one and the same.
     count, needed : array_like of int
-        How many units there are, and how many must work. That many are active; the rest are spares.
+        How many units there are, and how many must work.
     failure_rate : array_like
         Of an active unit, whose failure is seen at once. By default 0.
     repair_rate : array_like
@@ -60,13 +108,31 @@ class Component(Model):
         In place of `failure_rate` and of `repair_rate`. A spare ages at the speed `standby`.
     on_invalid : {"raise", "nan"}
         Whether a point that breaks a rule is an error, or gives NaN.
+    mean_life, mean_repair : array_like, optional
+        A data sheet's MTBF and MTTR: exponential times, in place of the two rates.
+    active : array_like of int, optional
+        So many of the working units run, and the rest are spares. By default, `needed`.
+    replace_at : array_like
+        A unit that has worked so long since it was new is replaced by a new one.
+    replacement_time : duration
+        The unit does not work meanwhile, and needs no crew. A time of 0 is no outage.
+    minimal_repair : bool
+        If true, a repair leaves a unit at the age at which it failed.
+    repair_cost, replacement_cost, test_cost : array_like
+        Paid for each unit as it joins the queue for repair, for each unit as its replacement
+        starts, and for each test of the component.
+    capacity : array_like
+        What each working unit can deliver, for `System.output`.
+    **unknown
+        Any other argument is an error, which names the one that was probably meant.
 
     Raises
     ------
     ValueError
-        If `needed` is above `count`, or hidden failures have no finite, positive `test_interval`.
+        If `needed` is above `count` or `active`, or hidden failures have no finite, positive
+        `test_interval`.
     TypeError
-        Unless just one of `repair_rate` and `repair_time` is given.
+        Unless just one of `repair_rate`, `mean_repair` and `repair_time` is given.
 
     Warns
     -----
@@ -75,7 +141,7 @@ class Component(Model):
         such a component do not warn again.
     """
 
-    __slots__ = ("_life", "_repair")
+    __slots__ = ("_life", "_repair", "_replacement")
     name: str
     count: Value
     needed: Value
@@ -89,6 +155,16 @@ class Component(Model):
     test_interval: Value
     lifetime: Any
     repair_time: Any
+    mean_life: Value
+    mean_repair: Value
+    active: Value
+    replace_at: Value
+    replacement_time: Any
+    minimal_repair: bool
+    repair_cost: Value
+    replacement_cost: Value
+    test_cost: Value
+    capacity: Value
 
     def __init__(
         self,
@@ -107,12 +183,26 @@ class Component(Model):
         lifetime: Any = None,
         repair_time: Any = None,
         on_invalid: str = "raise",
+        mean_life: ArrayLike | None = None,
+        mean_repair: ArrayLike | None = None,
+        active: ArrayLike | None = None,
+        replace_at: ArrayLike = inf,
+        replacement_time: Any = _NO_TIME,
+        minimal_repair: bool = False,
+        repair_cost: ArrayLike = _FREE,
+        replacement_cost: ArrayLike = _FREE,
+        test_cost: ArrayLike = _FREE,
+        capacity: ArrayLike = inf,
+        **unknown: Never,
     ) -> None:
+        if unknown:
+            raise _unknown_argument(next(iter(unknown)))
         if not isinstance(name, str) or not name:
             raise TypeError(f"name = {name!r}: a component's name must be a string")
         self._life: Any = None
         self._repair: Any = None
-        if failure_rate is None and lifetime is None:
+        self._replacement: Any = None
+        if failure_rate is lifetime is mean_life is None:
             failure_rate = 0.0
         given = (
             count,
@@ -131,15 +221,26 @@ class Component(Model):
             and (needed == 1 or point[1] <= point[0])
             and (not (common_cause or hidden_common_cause) or point[0] > 1)
             and test_interval is lifetime is repair_time is None
+            and mean_life is mean_repair is active is None
+            and replace_at is capacity is inf
+            and replacement_time is repair_cost is replacement_cost is test_cost is _FREE
+            and minimal_repair is False
             and on_invalid == "raise"
         ):
-            self._values, self._sweep = (name, *point, None, None, None), ONE_POINT
+            self._values, self._sweep = (name, *point, None, None, None, *_UNMAINTAINED), ONE_POINT
             return
         check = Checker(on_invalid)
         try:
-            self._set(
-                check, name, *self._checked(check, *given, test_interval, lifetime, repair_time)
+            times = test_interval, lifetime, repair_time, mean_life, mean_repair
+            first = self._checked(check, *given, *times)
+            costs = repair_cost, replacement_cost, test_cost
+            later = (
+                _checked_active(check, active, needed=first[1]),
+                *self._checked_maintenance(check, replace_at, replacement_time, minimal_repair),
+                *map(check.non_negative, _COSTS, costs),
+                check.non_negative("capacity", capacity, infinite=True),
             )
+            self._set(check, name, *first, *later)
         except (TypeError, ValueError) as error:
             raise (TypeError if isinstance(error, TypeError) else ValueError)(
                 f"component {name!r}: {error}"
@@ -181,19 +282,25 @@ class Component(Model):
     def _checked(self, check: Checker, *given: Any) -> tuple[Any, ...]:
         """Check the arguments after the name, which come and go in the order of the attributes."""
         count, needed, lam, mu, standby, beta, hidden, hidden_beta, *times = given
-        offset, interval, life, repair = times
-        if (mu is None) == (repair is None):
+        offset, interval, life, repair, mean_life, mean_repair = times
+        if (mu is None) + (repair is None) + (mean_repair is None) != 2:
             raise TypeError(
-                "give either repair_rate or repair_time; repair_rate=0 is never repaired"
+                "give either repair_rate or repair_time or mean_repair; repair_rate=0 is never "
+                "repaired"
             )
-        if lam is not None and life is not None:
-            raise TypeError("give either failure_rate or lifetime, but not both")
+        if (lam is None) + (life is None) + (mean_life is None) != 2:
+            raise TypeError("give either failure_rate or lifetime or mean_life, but only one")
         count, needed = (
             check.count("count", count, 1, MOST_UNITS),
             check.count("needed", needed, 1, MOST_UNITS),
         )
         lam = None if lam is None else check.non_negative("failure_rate", lam)
         mu = None if mu is None else check.rate("repair_rate", mu)
+        if mean_life is not None:
+            mean_life = check.within("mean_life", mean_life, 1e-300, inf, "must be > 0")
+            lam = _rate_of(mean_life)
+        if mean_repair is not None:
+            mu = _rate_of(mean_repair := check.rate("mean_repair", mean_repair))
         standby, hidden = (
             check.non_negative("standby", standby),
             check.non_negative("hidden_failure_rate", hidden),
@@ -204,7 +311,7 @@ class Component(Model):
         )
         offset = check.non_negative("test_offset", offset)
         if life is not None:
-            self._life = _durations.Duration("lifetime", life, check)
+            self._life = _duration("lifetime", life, check)
             life = self._life.given
             if self._life.law.name == "fixed":
                 check.positive("lifetime", life, infinite=True)
@@ -213,7 +320,7 @@ class Component(Model):
                     beta == 0, "a shock's rate needs an exponential lifetime", common_cause=beta
                 )
         if repair is not None:
-            self._repair = _durations.Duration("repair_time", repair, check)
+            self._repair = _duration("repair_time", repair, check)
             repair = self._repair.given
         rule = "hidden failures need a finite test_interval above 0"
         if interval is None:
@@ -225,11 +332,38 @@ class Component(Model):
         check.broadcast()
         check.require(needed <= count, "needed must not exceed count", needed=needed, count=count)
         rates = lam, mu, standby, beta, hidden, hidden_beta
-        return count, needed, *rates, offset, interval, life, repair
+        return count, needed, *rates, offset, interval, life, repair, mean_life, mean_repair
+
+    def _checked_maintenance(
+        self, check: Checker, age: Any, time: Any, is_minimal: Any
+    ) -> tuple[Value, Any, bool]:
+        """Check `replace_at`, `replacement_time` and `minimal_repair`."""
+        if not isinstance(is_minimal, bool | np.bool_):
+            raise TypeError(f"minimal_repair = {is_minimal!r}: must be True or False")
+        age = check.positive("replace_at", age, infinite=True)
+        if type(time) in (int, float) and time == 0:
+            time = _NO_TIME
+        else:
+            self._replacement = _duration("replacement_time", time, check)
+            time = self._replacement.given
+        if is_minimal and self._life:
+            check.broadcast()
+            longest = self._life.longest
+            # A fixed life that ends at the very age of replacement does not end in a failure.
+            is_replaced = age <= longest if self._life.law.name == "fixed" else age < longest
+            rule = "under minimal repair a unit must be replaced before its longest life ends"
+            check.require(is_replaced | (longest == inf), rule, replace_at=age)
+        return age, time, bool(is_minimal)
+
+    def _arguments(self) -> dict[str, Any]:
+        arguments = super()._arguments()
+        for rate, mean, _ in _WAYS_TO_GIVE:
+            if arguments[mean] is not None:
+                arguments[rate] = None
+        return arguments
 
     def replace(self, **changes: Any) -> "Component":
-        """A copy with some arguments changed. A duration takes the place of its rate, and the
-        reverse.
+        """A copy with some arguments changed. A rate, a mean and a duration replace each other.
 
         Parameters
         ----------
@@ -247,9 +381,12 @@ class Component(Model):
             and (changed := self._with_plain_rates(changes))
         ):
             return changed
-        for pair in (("failure_rate", "lifetime"), ("repair_rate", "repair_time")):
-            if changes.keys() & pair:
-                changes = dict.fromkeys(pair) | changes
+        for ways in _WAYS_TO_GIVE:
+            if changes.keys() & ways:
+                changes = dict.fromkeys(ways) | changes
+        if type(self) is Component and self._invalid is None:  # reading a duration again is slow
+            read = {name: getattr(self, x) for name, x in _DURATIONS.items() if getattr(self, x)}
+            changes = read | changes
         changed = super().replace(**changes)
         # A count of 1 beside larger ones is a fair design to try, so only a new β is warned of.
         is_new = "common_cause" in changes or "hidden_common_cause" in changes
@@ -264,15 +401,16 @@ class Component(Model):
         """Make a copy at once if only rates change, since they are tied to no other argument."""
         values = list(self._values)
         for name, rate in changes.items():
-            place = _PLACES_OF_RATES.get(name)
+            place, of_mean = _PLACES_OF_RATES.get(name, (0, 0))
             if not (place and values[place] is not None):
                 return None
             if not (isinstance(rate, float) and 0.0 <= rate < inf):
                 return None
-            values[place] = float(rate)
+            values[place], values[of_mean] = float(rate), None
         changed = object.__new__(type(self))
         changed._values, changed._sweep = tuple(values), ONE_POINT
         changed._life, changed._repair = self._life, self._repair
+        changed._replacement = self._replacement
         return changed
 
     def __repr__(self) -> str:

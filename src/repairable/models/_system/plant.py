@@ -7,6 +7,7 @@ thresholds and instant repairs, and differ only in their rates and times.
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from math import inf, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ class Numbers(NamedTuple):
 
     count: Array  # type: ignore[assignment]
     needed: Array
+    active: Array
     failure_rate: Array
     repair_rate: Array
     standby: Array
@@ -36,7 +38,28 @@ class Numbers(NamedTuple):
     test_interval: Array
 
 
+class Maintenance(NamedTuple):
+    """A component's age limit at each point, and the time that a replacement takes."""
+
+    age: Array
+    mean_time: Array
+    shift: Array
+    scale: Array
+    member: Array
+
+    def at(self, points: Array | list[int] | slice) -> "Maintenance":
+        return Maintenance(*(x[points] for x in self))
+
+    @property
+    def takes_time(self) -> bool:
+        """Whether a replacement stops the unit. All points agree on that."""
+        return bool(self.age[0] < np.inf and self.mean_time[0] > 0)
+
+
 _REPAIR_RATE, _STANDBY = map(Numbers._fields.index, ("repair_rate", "standby"))
+# The first fields of `Numbers` count units, and so decide the states.
+_WHOLE_NUMBERS = 3
+_MAINTENANCE_ROWS = len(Maintenance._fields)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,6 +75,10 @@ class Plant:
     # The shift, scale and member of each duration that is not exponential, at each point. The key
     # is its component's number, and "_life" or "_repair".
     durations: dict[tuple[int, str], Array]
+    # By number, the components whose units are replaced by age, or wear out under minimal repair.
+    maintenance: dict[int, Maintenance]
+    # Further numbers that a question needs, as (rows, points).
+    asked: Array
     # An instant repair is this many times faster than anything else. Iteration could prove no more.
     instant_speed: float = 2.0**80
     # Sampling would be quicker than solving a larger chain. It is inf where sampling is ruled out.
@@ -68,6 +95,21 @@ class Plant:
     @cached_property
     def needed(self) -> Array:
         return self.numbers.needed[:, 0].astype(np.int64)
+
+    @cached_property
+    def active(self) -> Array:
+        """The most units of each component that run at once."""
+        return np.minimum(self.numbers.active[:, 0].astype(np.int64), self.counts)
+
+    @cached_property
+    def units_age_alike(self) -> Array:
+        """Whether each component has hot spares or none."""
+        return (self.counts == self.active) | (self.numbers.standby == 1).all(axis=1)
+
+    @property
+    def has_ages(self) -> bool:
+        """Whether it matters how long some unit has been working or under repair."""
+        return bool(self.durations or self.maintenance)
 
     @property
     def units(self) -> int:
@@ -105,9 +147,11 @@ class Plant:
 
     @property
     def is_never_repaired(self) -> bool:
-        """Whether no repair ever ends. One with an infinite mean has the rate 0, but does end."""
+        """Whether no unit ever comes back. A repair of infinite mean has the rate 0, but ends."""
         return not (
-            self.numbers.repair_rate.any() or any(x == "_repair" for _, x in self.durations)
+            self.numbers.repair_rate.any()
+            or any(x == "_repair" for _, x in self.durations)
+            or any(x.takes_time and x.shift.min() < np.inf for x in self.maintenance.values())
         )
 
     def with_a_crew_each(self) -> "Plant":
@@ -118,7 +162,11 @@ class Plant:
         """Keep some of the points."""
         durations = {key: x[:, points] for key, x in self.durations.items()}
         return dataclasses.replace(
-            self, numbers=Numbers(*(x[:, points] for x in self.numbers)), durations=durations
+            self,
+            numbers=Numbers(*(x[:, points] for x in self.numbers)),
+            durations=durations,
+            maintenance={c: x.at(points) for c, x in self.maintenance.items()},
+            asked=self.asked[:, points],
         )
 
     def with_numbers(self, **changes: Array) -> "Plant":
@@ -135,8 +183,18 @@ class Plant:
         }
         components = [self.components[c] for c in chosen]
         units = int(numbers.count[:, 0].sum())
-        part = Plant(components, structure, numbers, units, False, True, durations)
-        return dataclasses.replace(part, states_worth_solving=self.states_worth_solving)
+        maintenance = {
+            i: self.maintenance[c] for i, c in enumerate(chosen) if c in self.maintenance
+        }
+        tables = durations, maintenance, self.asked
+        worth = self.states_worth_solving
+        return Plant(
+            components, structure, numbers, units, False, True, *tables, states_worth_solving=worth
+        )
+
+    def alone(self, c: int) -> "Plant":
+        """Make a plant of one independent component."""
+        return self.part([c], structure_function_of(1, ((0,),), (1,)))
 
     @cached_property
     def each_alone(self) -> list[tuple[Array, "Plant"]]:
@@ -145,18 +203,19 @@ class Plant:
         Gives their numbers, and a plant of one component whose points are those of each in turn.
         """
         general = np.zeros(len(self.counts), int)
-        for c, _ in self.durations:
+        for c in [*(c for c, _ in self.durations), *self.maintenance]:
             general[c] = c + 1
         is_tested = self.numbers.hidden_failure_rate.any(axis=1)
-        kinds = np.array([self.counts, self.needed, is_tested, self.instant, general])
+        kinds = np.array([self.counts, self.needed, self.active, is_tested, self.instant, general])
         alike: dict[tuple[int, ...], list[int]] = {}
         for c, kind in enumerate(kinds.T.tolist()):
             alike.setdefault(tuple(kind), []).append(c)
         groups = []
         for chosen in map(np.array, alike.values()):
-            first = self.part([chosen[0]], structure_function_of(1, ((0,),), (1,)))
             in_turn = Numbers(*(x[chosen].reshape(1, -1) for x in self.numbers))
-            groups.append((chosen, dataclasses.replace(first, numbers=in_turn)))
+            asked = np.concatenate([self.asked] * len(chosen), axis=1)
+            one = dataclasses.replace(self.alone(chosen[0]), numbers=in_turn, asked=asked)
+            groups.append((chosen, one))
         return groups
 
 
@@ -169,19 +228,32 @@ def _numbers_of(component: Component) -> list[Value]:
                 np.divide(1.0, x.mean) if x else rate
                 for x, rate in ((component._life, lam), (component._repair, mu))
             )
-    return [count, needed, lam, mu, *others, np.inf if interval is None else interval]
+    active = needed if component.active is None else component.active
+    return [count, needed, active, lam, mu, *others, np.inf if interval is None else interval]
+
+
+def _maintenance_of(component: Component) -> list[Value]:
+    """List a component's arguments in the order of `Maintenance`."""
+    if (time := component._replacement) is None:
+        return [component.replace_at, 0.0, 0.0, 0.0, 0.0]
+    return [component.replace_at, time.mean, *time.columns]
 
 
 class Sweep:
     """All of a system's numbers as the rows of one table.
 
-    The rows are the fields of `Numbers` for each component, the crews, the gates' thresholds, and
-    three for each general duration. `arguments` are those that vary, which `evaluate` cuts into
-    chunks.
+    The rows are the fields of `Numbers` for each component, the crews, the gates' thresholds, three
+    for each general duration, the fields of each `Maintenance`, and what else is `asked`.
+    `arguments` are those that vary, which `evaluate` cuts into chunks.
     """
 
     def __init__(
-        self, flat: FlatStructure, crews: Value, by_priority: bool, fail_while_down: bool
+        self,
+        flat: FlatStructure,
+        crews: Value,
+        by_priority: bool,
+        fail_while_down: bool,
+        asked: Sequence[Value] = (),
     ) -> None:
         self.flat, self.options = flat, (by_priority, fail_while_down)
         rows = [_numbers_of(x) for x in flat.components]
@@ -193,12 +265,26 @@ class Sweep:
         ]
         values = [x for column in zip(*rows) for x in column]
         values += [np.inf if crews is None else crews, *flat.thresholds]
+        self.first_duration = len(values)
         values += [x for c, name in self.general for x in getattr(flat.components[c], name).columns]
+        self.maintained = [
+            c for c, x in enumerate(flat.components) if x.replace_at is not inf or x.minimal_repair
+        ]
+        self.first_maintenance = len(values)
+        values += [x for c in self.maintained for x in _maintenance_of(flat.components[c])]
+        self.first_asked = len(values)
+        values += asked
         self.varying = [i for i, x in enumerate(values) if isinstance(x, np.ndarray) and x.ndim]
         self.arguments = [values[i] for i in self.varying]
         for i in self.varying:
             values[i] = 0.0
         self.fixed = np.array(values, float)[:, None]
+
+    def number_points(self, shape: tuple[int, ...]) -> None:
+        """Make the first of what is `asked` the number of each point, in a sweep of this shape."""
+        if shape:
+            self.varying.append(self.first_asked)
+            self.arguments.append(np.arange(float(prod(shape))).reshape(shape))
 
     def plants(
         self, columns: Sequence[Array], points: int
@@ -207,15 +293,18 @@ class Sweep:
         table, size = self.fixed.repeat(points, axis=1), len(self.flat.components)
         for i, column in zip(self.varying, columns):
             table[i] = column
-        crews, end = len(Numbers._fields) * size, len(table) - 3 * len(self.general)
+        crews, end = len(Numbers._fields) * size, self.first_duration
         table[crews] = np.minimum(table[crews], table[:size].sum(axis=0))
         groups: Sequence[Array | slice] = [slice(None)]
-        keys = [table[i] for i in self.varying if i < 2 * size or crews <= i < end]
+        keys = [table[i] for i in self.varying if i < _WHOLE_NUMBERS * size or crews <= i < end]
         repair_rates = (table[i] for i in self.varying if i // size == _REPAIR_RATE)
         keys += [x == np.inf for x in repair_rates if x.max() == np.inf]
         # Lives that wear out have exact methods for hot spares and for cold ones.
         standby = (_STANDBY * size + c for c, name in self.general if name == "_life")
         keys += [table[i] == x for i in standby if i in self.varying for x in (0, 1)]
+        for age in range(self.first_maintenance, self.first_asked, _MAINTENANCE_ROWS):
+            marks = table[age] == np.inf, table[age + 1] == 0
+            keys += [x for x in marks if x.any() and not x.all()]
         if keys:
             groups = members(np.unique(keys, axis=1, return_inverse=True)[1])
         for group in groups:
@@ -224,7 +313,8 @@ class Sweep:
                 size, self.flat.gates, tuple(part[crews + 1 : end, 0].astype(int).tolist())
             )
             numbers = Numbers(*part[:crews].reshape(-1, size, part.shape[1]))
-            durations = dict(zip(self.general, part[end:].reshape(-1, 3, part.shape[1])))
+            columns_of_durations = part[end : self.first_maintenance].reshape(-1, 3, part.shape[1])
+            durations = dict(zip(self.general, columns_of_durations))
             plant = Plant(
                 self.flat.components,
                 structure,
@@ -232,8 +322,21 @@ class Sweep:
                 int(part[crews, 0]),
                 *self.options,
                 durations,
+                self._maintenance(part, durations),
+                part[self.first_asked :],
             )
             yield plant, group
+
+    def _maintenance(
+        self, table: Array, durations: dict[tuple[int, str], Array]
+    ) -> dict[int, Maintenance]:
+        """Read the maintenance that has an effect at the points of a table."""
+        found, rows = {}, table[self.first_maintenance : self.first_asked]
+        for c, own in zip(self.maintained, rows.reshape(-1, _MAINTENANCE_ROWS, table.shape[1])):
+            keeps_wear = self.flat.components[c].minimal_repair and (c, "_life") in durations
+            if own[0, 0] < np.inf or keeps_wear:
+                found[c] = Maintenance(*own)
+        return found
 
 
 def solver(

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from repairable._core import plot
 from repairable._core.grid import Array
-from repairable._core.result import Curves, Measure, Result
+from repairable._core.result import Curves, MeanTimes, Measure, Result
 
 
 class _MaySample(Result):
@@ -27,8 +27,8 @@ class _MaySample(Result):
             f"{text[:-1]}    is_sampled=True,\n)" if getattr(self, "_is_sampled", False) else text
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return (*super().__reduce__(), (None, {"_is_sampled": self.is_sampled}))
+    def _kept(self) -> dict[str, Any]:
+        return super()._kept() | {"_is_sampled": self.is_sampled}
 
 
 class SystemMeasures(_MaySample):
@@ -51,7 +51,7 @@ class SystemMeasures(_MaySample):
     failure_frequency: Measure
 
 
-class SystemSteadyState(SystemMeasures):
+class SystemSteadyState(SystemMeasures, MeanTimes):
     """The long-run fields of `SystemMeasures`.
 
     Attributes
@@ -91,8 +91,22 @@ class SystemSimulation(SystemMeasures):
         The standard error of each field.
     """
 
-    __slots__ = ()
+    __slots__ = ("_per_run",)
     standard_error: SystemMeasures
+
+    @property
+    def per_run(self) -> SystemMeasures:
+        """The same fields for each run, along a last axis, if `per_run=True` was given."""
+        if (found := getattr(self, "_per_run", None)) is None:
+            raise AttributeError("the runs were not kept: call simulate with per_run=True")
+        return found
+
+    def _with_runs(self, per_run: SystemMeasures | None) -> Self:
+        self._per_run = per_run
+        return self
+
+    def _kept(self) -> dict[str, Any]:
+        return super()._kept() | {"_per_run": getattr(self, "_per_run", None)}
 
     @property
     def is_sampled(self) -> bool:
@@ -100,7 +114,51 @@ class SystemSimulation(SystemMeasures):
         return True
 
 
-class Importance(_MaySample):
+class _ByName(_MaySample):
+    """The base of the results whose fields are dicts by component."""
+
+    __slots__ = ()
+
+    def to_frame(self) -> Any:
+        """The result as a table, with a column for each field.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its index is the arguments that sweep, the time if any, and the component.
+        """
+        from repairable._core import frames
+
+        return frames.by_component(self)
+
+
+class ByComponent(_ByName):
+    """What each component of a `System` does in the long run. Each field is a dict by name.
+
+    Attributes
+    ----------
+    unavailability : dict
+        The chance that fewer than `needed` of its units work.
+    repair_frequency, replacement_frequency : dict
+        How many of its units join the queue for repair, or are replaced, per unit of time.
+    cost_rate : dict
+        What those and its tests cost per unit of time. The plant's downtime is not shared out.
+    """
+
+    __slots__ = ()
+    unavailability: dict[str, Measure]
+    repair_frequency: dict[str, Measure]
+    replacement_frequency: dict[str, Measure]
+    cost_rate: dict[str, Measure]
+    _error: "ByComponent | None"
+
+    @property
+    def error(self) -> "ByComponent | None":
+        """Each field's absolute errors; if `is_sampled`, half of their 99% intervals."""
+        return self._error
+
+
+class Importance(_ByName):
     """How much each component of a `System` matters, in the long run or at given times.
 
     Attributes

@@ -5,6 +5,7 @@ looked up by the few facts that decide it, and the components' numbers go straig
 """
 
 from functools import lru_cache
+from math import inf
 
 import numpy as np
 
@@ -20,8 +21,8 @@ from repairable.models._system.measures import MEASURES
 from repairable.models._system.structure import FlatStructure
 from repairable.models._system.structure_function.gates import structure_function_of
 
-# A component's count and number needed, and whether it has single failures and shocks.
-_Kind = tuple[int, int, bool, bool]
+# A component's count, numbers needed and active, and whether it has single failures and shocks.
+_Kind = tuple[int, int, int, bool, bool]
 # A larger plant has too many states, and would be slow to look up.
 _MOST_COMPONENTS = 16
 # A chunk of a sweep has this many points, whose numbers stay in the cache.
@@ -37,9 +38,12 @@ def of_one_point(settings: Settings, ends_when_down: bool) -> list[float] | None
     numbers: list[float] = []
     for component in settings[0].components[: _MOST_COMPONENTS + 1]:
         count, needed, lam, mu, standby, beta, hidden = component._values[1:8]
-        if lam is None or mu is None or hidden or mu == np.inf:
+        active, replace_at = component._values[15:17]
+        if lam is None or mu is None or hidden or mu == inf or replace_at != inf:
             return None
-        kinds.append((count, needed, lam > 0.0 and beta < 1.0, lam > 0.0 and beta > 0.0))
+        kinds.append(
+            (count, needed, active or needed, lam > 0.0 and beta < 1.0, lam > 0.0 and beta > 0.0)
+        )
         numbers += lam, mu, standby, beta
     if (chain := _chain(settings, kinds, ends_when_down)) is None:
         return None
@@ -56,9 +60,11 @@ def of_sweep(settings: Settings, shape: Shape, ends_when_down: bool) -> Array | 
         count, needed, lam, mu, standby, beta, hidden = component._values[1:8]
         if lam is None or mu is None or np.any(hidden) or shape_of(count) or shape_of(needed):
             return None
-        fails = bool(np.any(lam))
+        if shape_of(component.active) or np.any(component.replace_at != inf):
+            return None
+        fails, active = bool(np.any(lam)), component.active or needed
         kinds.append(
-            (count, needed, fails and bool(np.any(beta < 1)), fails and bool(np.any(beta)))
+            (count, needed, active, fails and bool(np.any(beta < 1)), fails and bool(np.any(beta)))
         )
         numbers += lam, mu, standby, beta
     if any(map(shape_of, (crews, *flat.thresholds))):
@@ -105,12 +111,12 @@ def _chain_of(
     size_limits: tuple[float, float],
 ) -> SmallChain | None:
     (crews, by_priority, fail_while_down, ends_when_down), (states, _) = rules, size_limits
-    counts, needed, singles, shocks = zip(*kinds)
+    counts, needed, active, singles, shocks = zip(*kinds)
     nothing = [False] * len(kinds)
     key = ChainKey.of(
         structure_function_of(len(kinds), gates, needed_inputs),
         counts,
-        needed,
+        (needed, tuple(map(min, active, counts))),
         np.array([singles, shocks, nothing, nothing]),
         np.array(nothing),
         int(min(crews or np.inf, sum(counts))),

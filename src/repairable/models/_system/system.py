@@ -14,7 +14,7 @@ from repairable._chain.chain import Chain
 from repairable._chain.periodic.chain import PeriodicChain
 from repairable._core import simulation, thresholds
 from repairable._core.checks import Checker, choice, shape_of
-from repairable._core.grid import Array, Chunk, evaluate, unwrap
+from repairable._core.grid import Array, Chunk, Shape, evaluate, unwrap
 from repairable._core.model import ONE_POINT, Model
 from repairable._core.result import Measure, Value
 from repairable._core.tolerance import Tolerance
@@ -22,7 +22,9 @@ from repairable.models import _system
 from repairable.models._system.component import Component
 from repairable.models._system.measures import DOWN, TOL, UP
 from repairable.models._system.method import Default, Method
+from repairable.models._system.output_result import Output
 from repairable.models._system.results import (
+    ByComponent,
     Importance,
     SystemMeasures,
     SystemSimulation,
@@ -38,6 +40,7 @@ _SOLVERS = ("talbot", "ode", "euler", "uniformisation")
 # A small chain's mean time has at most this relative error, from rounding.
 _ROUNDING = 4e-13
 _REPAIR_ORDERS = ("fifo", "priority")
+_USUAL_TERMS: dict[str, ArrayLike] = {"downtime_cost_rate": 0, "horizon": inf, "discount_rate": 0}
 
 
 class System(Model):
@@ -156,13 +159,15 @@ class System(Model):
 
     __replace__ = replace
 
-    def _swept(self) -> dict[str, Array]:
+    def _varying(self, arguments: dict[str, Any] | None = None) -> dict[str, Array]:
+        flat = self._flat
         own = {
             f"{x.name} {name}": value
-            for x in self._flat.components
-            for name, value in x._swept().items()
+            for x in flat.components
+            for name, value in x._varying().items()
         }
-        return own | super()._swept()
+        gates = {f"k of gate {i + 1}": k for i, k in enumerate(flat.thresholds) if np.size(k) > 1}
+        return own | gates | super()._varying(arguments)
 
     @property
     def _settings(self) -> tuple[FlatStructure, Value, bool, bool]:
@@ -183,22 +188,29 @@ class System(Model):
         answer: Callable[["_system.plant.Plant"], Array],
         fields: int,
         each: tuple[int, ...] = (),
+        sweep: "_system.plant.Sweep | None" = None,
+        points_of: tuple[Shape, Any] | None = None,
     ) -> Array:
-        """Run `answer` on every plant of the sweep, giving (fields, *shape, *each)."""
-        sweep, size = _system.plant.Sweep(*self._settings), len(self._flat.components)
+        """Run `answer` on every plant of the sweep, giving (fields, *shape, *each).
+
+        A call that has numbers of its own gives its `sweep`, and the shape and the invalid mask of
+        its points.
+        """
+        sweep, size = sweep or _system.plant.Sweep(*self._settings), len(self._flat.components)
+        shape, invalid = points_of or (self.shape, self._invalid)
         doubles_a_point = 16 * size + fields * prod(each)
         fitting = max(1, thresholds.PLANT_CHUNK_NUMBERS // doubles_a_point)
-        points = min(max(prod(self.shape) // _CHUNKS, _FEWEST_POINTS), fitting, _MOST_POINTS)
+        points = min(max(prod(shape) // _CHUNKS, _FEWEST_POINTS), fitting, _MOST_POINTS)
         try:
             return evaluate(
                 _system.plant.solver(sweep, answer),
                 sweep.arguments,
-                self.shape,
+                shape,
                 nanoseconds=1e4,
                 points=points,
                 fields=fields,
                 each=each,
-                invalid=self._invalid,
+                invalid=invalid,
             )
         finally:
             _system.chains.exponential.forget_large()
@@ -244,11 +256,13 @@ class System(Model):
         is_joint = self.crews is not None and how.name != "sampling"
         if is_joint and (found := self._of_small_plant(False)) is not None:
             result = SystemSteadyState(*found)
-            return result if fields is None else result._only(fields)
+            result = result if fields is None else result._only(fields)
+            return result if self._sweep is ONE_POINT else result._from(self)
         with Tolerance(how.tol, is_users=True) as held:
             found = self._over_plants(partial(_system.long_run.steady_state.solve, how, held), 4)
         np.minimum(found[:2], 1.0, out=found[:2])
-        return SystemSteadyState(*map(unwrap, found))._only(fields)._marked(how.was_sampled)
+        result = SystemSteadyState(*map(unwrap, found))._only(fields)
+        return result._from(self)._marked(how.was_sampled)
 
     def importance(
         self,
@@ -287,46 +301,201 @@ class System(Model):
                     found = self._over_plants(answer, 4 + 2 * len(names), timeline.shape)
         with np.errstate(invalid="ignore"):
             measures = found[4::2], found[5::2] / found[1]
-        return Importance(
-            *(
-                {name: unwrap(np.asarray(x)) for name, x in zip(names, values)}
-                for values in measures
-            )
-        )._marked(how.was_sampled)
+        result = Importance(*map(self._by_name, measures))
+        return result._from(self, axis=None if t is None else ("t", timeline.t))._marked(
+            how.was_sampled
+        )
 
-    def gradient(self, field: str) -> dict[str, dict[str, Measure]]:
-        """The exact derivative of a steady-state field by each component's rates.
+    def _by_name(self, values: Iterable[Array]) -> dict[str, Measure]:
+        return {name: unwrap(np.asarray(x)) for name, x in zip(self._flat.names, values)}
+
+    def _priced(
+        self,
+        downtime_cost_rate: ArrayLike,
+        horizon: ArrayLike,
+        discount_rate: ArrayLike,
+        in_sets: bool,
+    ) -> tuple["_system.costs.prices.Prices", "_system.plant.Sweep", tuple[Shape, Any]]:
+        """Check the arguments of a cost rate, and give its prices and the points to solve.
+
+        With `in_sets`, points that differ only in their costs are solved once.
+        """
+        check, prices = self._checker(), _system.costs.prices
+        downtime = check.non_negative("downtime_cost_rate", downtime_cost_rate)
+        terms = (
+            check.positive("horizon", horizon, infinite=True),
+            check.non_negative("discount_rate", discount_rate),
+        )
+        sweep, whole = _system.plant.Sweep(*self._settings, (0.0, *terms)), check.shape
+        solved = whole
+        if in_sets and check.invalid is None and 0 not in whole:
+            solved = np.broadcast_shapes(*(x.shape for x in sweep.arguments))
+        found = prices.Prices(prices.costs_of(self._flat.components, downtime), whole, solved)
+        sweep.number_points(found.solved)
+        return found, sweep, (found.solved, check.invalid)
+
+    def cost_rate(
+        self,
+        downtime_cost_rate: ArrayLike = 0.0,
+        horizon: ArrayLike = inf,
+        discount_rate: ArrayLike = 0.0,
+        method: str = "auto",
+        tol: float = _RELATIVE_TOL,
+        seed: Any = 0,
+        return_error: bool = False,
+    ) -> Any:
+        """The cost of repairs, replacements, tests and downtime per unit of time.
+
+        It is the expected cost from new up to the horizon, discounted by exp(-δt), over the
+        integral of exp(-δt): the steady payment of the same present value. By default it is the
+        long-run rate.
 
         Parameters
         ----------
-        field : {"availability", "unavailability", "failure_frequency"}
-            A field of `steady_state()`.
+        downtime_cost_rate : array_like
+            The cost of each unit of time that the system is down.
+        horizon : array_like
+            Above 0. What happens at that very time is counted.
+        discount_rate : array_like
+            The continuous rate δ. A yearly interest of i is log(1 + i) a year.
+        method : {"auto", "exact", "sampling"}
+            `"auto"` samples where no exact method would meet `tol` in reasonable time.
+        tol : float
+            The relative error allowed. With `method="sampling"` it is 1e-2 unless given.
+        seed : int or numpy.random.SeedSequence
+            The same seed gives the same sampled result, on any number of threads.
+        return_error : bool
+            Whether to return `(result, error)`, with the absolute error of each value.
+
+        Returns
+        -------
+        float or ndarray
+            Of the shape to which the system and the first three arguments broadcast.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the result misses `tol`.
+        """
+        how = Method(method, tol, seed)
+        prices, sweep, points = self._priced(downtime_cost_rate, horizon, discount_rate, True)
+        with Tolerance(how.tol, is_users=True) as held:
+            answer = partial(_system.costs.rate.solve, how, held, prices)
+            found = self._over_plants(answer, 2, (prices.sets,), sweep, points)
+        rate, error = (unwrap(prices.in_sweep(x)) for x in found)
+        return (rate, error) if return_error else rate
+
+    def by_component(
+        self, method: str = "auto", tol: float = _RELATIVE_TOL, seed: Any = 0
+    ) -> ByComponent:
+        """Each component's unavailability, repairs, replacements and costs, in the long run.
+
+        Parameters
+        ----------
+        method : {"auto", "exact", "sampling"}
+            `"auto"` samples where no exact method would meet `tol` in reasonable time.
+        tol : float
+            The relative error allowed; if sampled, relative to the largest value of each field.
+            With `method="sampling"` it is 1e-2 unless given.
+        seed : int or numpy.random.SeedSequence
+            The same seed gives the same sampled result, on any number of threads.
+
+        Returns
+        -------
+        ByComponent
+            Four dicts by name.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the result misses `tol`.
+        """
+        how, parts, of_plant = (
+            Method(method, tol, seed),
+            self._flat.components,
+            _system.costs.by_component,
+        )
+        with Tolerance(how.tol, is_users=True) as held:
+            found = self._over_plants(partial(of_plant.solve, how, held), 6 * len(parts))
+        values, errors = (map(self._by_name, x) for x in of_plant.with_costs(parts, found))
+        error = ByComponent(*errors, None)._from(self)
+        return ByComponent(*values, error)._from(self)._marked(how.was_sampled)
+
+    def output(self, method: str = "auto", tol: float = _RELATIVE_TOL, seed: Any = 0) -> Output:
+        """The long-run distribution of what the plant can deliver.
+
+        A component that works gives its `capacity` for each working unit. A series gives the least
+        of its parts, any other gate their sum, and whatever is down gives 0.
+
+        Parameters
+        ----------
+        method : {"auto", "exact", "sampling"}
+            `"auto"` samples where no exact method would meet `tol` in reasonable time.
+        tol : float
+            The error allowed in `prob_below`, as a share of the chance of less than full output.
+            With `method="sampling"` it is 1e-2 unless given.
+        seed : int or numpy.random.SeedSequence
+            The same seed gives the same sampled result, on any number of threads.
+
+        Returns
+        -------
+        Output
+            The levels and their probabilities, with `prob_below`, `shortfall` and a plot.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the result misses `tol`, as it may where capacities share no grid.
+        """
+        how = Method(method, tol, seed)
+        sweep = _system.plant.Sweep(
+            *self._settings, (0.0, *(x.capacity for x in self._flat.components))
+        )
+        sweep.number_points(self.shape)
+        with Tolerance(how.tol, is_users=True) as held:
+            outputs = _system.output.distribution.Outputs(how, held)
+            self._over_plants(outputs.solve, 1, (), sweep)
+        return Output._of(*outputs.in_sweep(self.shape))._from(self)._marked(how.was_sampled)
+
+    def gradient(self, field: str, **terms: ArrayLike) -> dict[str, dict[str, Measure]]:
+        """The derivatives of a steady-state field or of the cost rate, by each component's numbers.
+
+        Parameters
+        ----------
+        field : {"availability", "unavailability", "failure_frequency", "cost_rate"}
+            A field of `steady_state()`, or the cost rate.
+        **terms : array_like
+            For the cost rate, its `downtime_cost_rate`, `horizon` and `discount_rate`.
 
         Returns
         -------
         dict
-            `{name: {rate: derivative}}`, for `failure_rate`, `repair_rate`, and with a test
-            interval `hidden_failure_rate`. A duration stands for the rate 1 / mean.
+            `{name: {argument: derivative}}`, for `failure_rate` and `repair_rate`, where a duration
+            stands for the rate 1 / mean. A component that has them also gets `replace_at`, and
+            `hidden_failure_rate` and `test_interval`. A derivative by a time is NaN where the
+            answer is not exact and smooth, and is left out if that is so at every point.
 
         Raises
         ------
         ValueError
-            If a repair rate is 0, if the long run has no exact method, or with tests past 500
-            states.
+            If a repair rate is 0, if the answer has no exact method, or for a steady-state field
+            with tests past 500 states.
         """
-        index, parts = (
-            SystemMeasures._fields.index(choice("field", field, SystemMeasures._fields)),
-            self._flat.components,
-        )
+        parts, names = self._flat.components, _system.gradient.NAMES
+        is_cost = choice("field", field, (*SystemMeasures._fields, "cost_rate")) == "cost_rate"
+        if unknown := terms.keys() - (_USUAL_TERMS if is_cost else ()):
+            raise TypeError(f"the gradient of {field} takes no argument {min(unknown)}")
         with Tolerance(TOL) as held:
-            answer = partial(_system.long_run.gradient.solve, held, index)
-            found = self._over_plants(answer, 3 * len(parts)).reshape(3, len(parts), *self.shape)
-        names = _system.long_run.gradient.RATES
-        gradient = {}
-        for c, x in enumerate(parts):
-            own = names[:2] if x.test_interval is None else names
-            gradient[x.name] = {name: unwrap(found[i, c, ...]) for i, name in enumerate(own)}
-        return gradient
+            if is_cost:
+                prices, sweep, points = self._priced(**_USUAL_TERMS | terms, in_sets=False)
+                answer = partial(_system.gradient.of_cost_rate, held, prices)
+                found = self._over_plants(answer, len(names) * len(parts), (), sweep, points)
+            else:
+                answer = partial(
+                    _system.gradient.of_measure, held, SystemMeasures._fields.index(field)
+                )
+                found = self._over_plants(answer, len(names) * len(parts))
+        return _system.gradient.by_name(parts, found)
 
     def _over_time(self, t: ArrayLike, how: Method, integrate: bool) -> SystemTransient:
         solver = how.name if how.name in _SOLVERS else "auto"
@@ -335,9 +504,8 @@ class System(Model):
             found = self._over_plants(answer, 4, timeline.shape)
         most = timeline.t if timeline.integrate else 1.0
         np.minimum(found[:2], most, out=found[:2])
-        return SystemTransient(*map(unwrap, found), timeline.t, self._swept())._marked(
-            how.was_sampled
-        )
+        result = SystemTransient(*map(unwrap, found), timeline.t, self._swept())
+        return result._from(self, is_cumulative=integrate)._marked(how.was_sampled)
 
     def transient(
         self, t: ArrayLike, method: str = "auto", tol: float = _ABSOLUTE_TOL, seed: Any = 0
@@ -390,7 +558,7 @@ class System(Model):
         Returns
         -------
         SystemTransient
-            The expected uptime, downtime and number of failures, under the measures' names.
+            The expected `uptime`, `downtime` and `failures`, which the measures' names give too.
 
         Warns
         -----
@@ -522,8 +690,8 @@ class System(Model):
         -------
         Chain or PeriodicChain
             The second with hidden failures. It starts in its first state. A state has `up`;
-            `failed` and `hidden`, the numbers of units of each component in the structure's order;
-            and `queue`.
+            `failed` and `hidden`, the numbers of units of each component, by its name or its
+            place in the structure; and `queue`.
 
         Raises
         ------
@@ -541,7 +709,9 @@ class System(Model):
             )
         return _system.chains.export.chain(plants[0][0], self.shape)
 
-    def simulate(self, horizon: ArrayLike, runs: int = 100, seed: Any = None) -> SystemSimulation:
+    def simulate(
+        self, horizon: ArrayLike, runs: int = 100, seed: Any = None, per_run: bool = False
+    ) -> SystemSimulation:
         """Time averages over independent runs from new, with any durations.
 
         They include the early time, so they near the steady state only as the horizon grows.
@@ -554,6 +724,8 @@ class System(Model):
             How many runs.
         seed : int or numpy.random.SeedSequence, optional
             The same seed gives the same result, on any number of threads.
+        per_run : bool
+            Whether to keep each run's own averages, as the result's `per_run`.
 
         Returns
         -------
@@ -565,11 +737,20 @@ class System(Model):
         check.broadcast()
         sweep, simulator = _system.plant.Sweep(*self._settings), _system.sampling.simulation
         batches, events = (
-            simulation.Runs(runs, seed),
+            simulation.Runs(runs, seed, bool(per_run)),
             simulator.events_of_a_run(self._flat.components, horizon),
         )
         run, columns = partial(simulator.simulate, sweep), (*sweep.arguments, horizon)
         totals = batches.totals(run, columns, check, count=3, events=events)
         means, errors = batches.time_averages(totals, horizon)
         np.minimum(means[:2], 1.0, out=means[:2])
-        return SystemSimulation(*map(unwrap, means), SystemMeasures(*map(unwrap, errors)))
+        result = SystemSimulation(*map(unwrap, means), SystemMeasures(*map(unwrap, errors)))
+        each = None
+        if per_run:
+            totals /= np.asarray(horizon)[..., None]
+            np.minimum(totals[:2], 1.0, out=totals[:2])
+            axis = "run", np.arange(batches.runs)
+            each = (
+                SystemMeasures(*totals)._from(self, {"horizon": horizon}, axis=axis)._marked(True)
+            )
+        return result._from(self, {"horizon": horizon})._with_runs(each)

@@ -3,10 +3,10 @@
 from typing import TYPE_CHECKING
 
 from repairable._core.grid import Array
-from repairable._core.result import ComplexMeasure, Curves, Measure, Result
+from repairable._core.result import ComplexMeasure, Curves, MeanTimes, Measure, Result
 
 
-class ThreeUnitSteadyState(Result):
+class ThreeUnitSteadyState(Result, MeanTimes):
     """The long-run measures of a `ThreeUnitSystem`.
 
     Attributes

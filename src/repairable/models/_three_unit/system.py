@@ -139,7 +139,7 @@ class ThreeUnitSystem(MarkovModel[ThreeUnitTransient, ThreeUnitTransform, ThreeU
         """
         self._require_solvable("steady_state")
         rows = self._limit(integrate=False)[:-1]
-        return ThreeUnitSteadyState(*self._result_fields(rows, 1.0))._only(fields)
+        return ThreeUnitSteadyState(*self._result_fields(rows, 1.0))._only(fields)._from(self)
 
     def mttf(self) -> Measure:
         self._require_solvable("mttf")

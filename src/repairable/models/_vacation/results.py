@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from repairable._core.grid import Array
-from repairable._core.result import ComplexMeasure, Curves, Measure, Result
+from repairable._core.result import ComplexMeasure, Curves, MeanTimes, Measure, Result
 
 
 class _Measures(Result):
@@ -21,7 +21,7 @@ class _Measures(Result):
     mean_operating: Measure
 
 
-class VacationSteadyState(_Measures):
+class VacationSteadyState(_Measures, MeanTimes):
     """The long-run measures of a `VacationSystem`.
 
     Attributes

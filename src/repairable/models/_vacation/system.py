@@ -182,7 +182,7 @@ class VacationSystem(MarkovModel[VacationTransient, VacationTransform, VacationS
         wanted = VacationSteadyState._numbers_of(fields)
         solve = partial(_steady_states, wanted=wanted)
         rows = self._evaluate(solve, nanoseconds=self._cost(), fields=len(wanted), cuda=True)
-        return VacationSteadyState._of_some(wanted, map(unwrap, rows))
+        return VacationSteadyState._of_some(wanted, map(unwrap, rows))._from(self)
 
     def gradient(self, field: str) -> dict[str, Measure]:
         """The exact derivative of a steady-state field by each of the five rates.

@@ -49,6 +49,7 @@ class ChainKey(NamedTuple):
     structure: StructureFunction
     counts: tuple[int, ...]
     needed: tuple[int, ...]
+    active: tuple[int, ...]
     moves: bytes  # which of the four kinds of failure each component has
     instant: bytes  # whether its repair takes no time
     crews: int
@@ -62,7 +63,7 @@ class ChainKey(NamedTuple):
         cls,
         structure: StructureFunction,
         counts: tuple[int, ...],
-        needed: tuple[int, ...],
+        needed_and_active: tuple[tuple[int, ...], tuple[int, ...]],
         moves: Array,
         instant: Array,
         crews: int,
@@ -76,7 +77,8 @@ class ChainKey(NamedTuple):
         return cls(
             structure=structure,
             counts=counts,
-            needed=needed,
+            needed=needed_and_active[0],
+            active=needed_and_active[1],
             moves=moves.tobytes(),
             instant=instant.tobytes(),
             crews=crews,
@@ -101,7 +103,7 @@ def key_of(plant: Plant, ends_when_down: bool = False) -> ChainKey:
     return ChainKey.of(
         plant.structure,
         tuple(plant.counts.tolist()),
-        tuple(plant.needed.tolist()),
+        (tuple(plant.needed.tolist()), tuple(plant.active.tolist())),
         np.asarray(_failures(plant.numbers).any(axis=2)),
         plant.instant,
         plant.crews,
@@ -197,8 +199,7 @@ class StateCoding:
     def component_rates(self, plant: Plant) -> Array:
         """Compute the rates as (rates, points), with 1 for those of the lost state."""
         numbers, c, number = plant.numbers, self.component, self.number[:, None]
-        failures, needed = _failures(numbers), plant.needed[:, None]
-        active = np.minimum(number, needed[c])
+        failures, active = _failures(numbers), np.minimum(number, plant.active[c, None])
         is_single, is_repair = (self.move % 2 == 0)[:, None], (self.move == REPAIR)[:, None]
         exposed = np.where(is_single, active + numbers.standby[c] * (number - active), 1.0)
         of_one_unit = np.concatenate([failures, plant.repair_rates[None]])[self.move, c]
@@ -243,6 +244,11 @@ class ExponentialChain(StateCoding, JointChain):
         with interpreter.if_quick(seconds):
             return off_main_thread(explore, units > _SLOW_FROM_UNITS)
 
+    def units(self, c: int) -> tuple[Array, Array]:
+        nothing = np.zeros(self.graph.size, np.int64)
+        failed, hidden = (self.column(self.words, 2 * c + i) + nothing for i in range(2))
+        return self.key.counts[c] - failed - hidden, hidden
+
     def labels(self, plant: Plant) -> StateLabels:
         names, size = [x.name for x in plant.components], self.graph.size
         table = np.array(
@@ -269,8 +275,8 @@ def fastest_failures(plant: Plant) -> tuple[Array, Array]:
 
     Each is (seen or hidden, components, points).
     """
-    failures, needed = _failures(plant.numbers), plant.needed[:, None]
-    exposed = needed + plant.numbers.standby * (plant.counts[:, None] - needed)
+    failures, active = _failures(plant.numbers), plant.active[:, None]
+    exposed = active + plant.numbers.standby * (plant.counts[:, None] - active)
     return failures[::2] * exposed, failures[1::2]
 
 

@@ -62,6 +62,10 @@ class JointChain(ABC):
         """Compute the graph's distinct rates at the plant's points, as (rates, points)."""
 
     @abstractmethod
+    def units(self, c: int) -> tuple[Array, Array]:
+        """Count, in each state, component `c`'s units that work and that have failed unnoticed."""
+
+    @abstractmethod
     def labels(self, plant: Plant) -> StateLabels:
         """Describe the states for users."""
 

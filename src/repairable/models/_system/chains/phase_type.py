@@ -184,6 +184,7 @@ class PhaseTypeChain(JointChain):
         self.terms = terms = _Terms(plant)
         self.lives, self.repairs = terms.lives, terms.repairs
         self.needed, self._is_up = plant.needed.tolist(), dict[tuple[bool, ...], bool]()
+        self.active = plant.active.tolist()
         self._are_hot = (plant.numbers.standby == 1).all(axis=1).tolist()
         self._shared_factors = len(terms.factors.rows)
         first = list(self._first_states()) if all(len(x.starts) == 1 for x in self.lives) else []
@@ -233,6 +234,13 @@ class PhaseTypeChain(JointChain):
         rows = np.array(factors.rows)
         return math.prod((rows[x] for x in self._products), start=np.ones(1))
 
+    def units(self, c: int) -> tuple[Array, Array]:
+        new = self.plant.counts[c], 0
+        working, hidden = np.array(
+            [new if x == _NEW else (len(x[0][c]), x[1][c]) for x in self._states]
+        ).T
+        return working, hidden
+
     def labels(self, plant: Plant) -> StateLabels:
         names, nothing = [x.name for x in plant.components], ((), (0,) * len(plant.counts), ())
         _, hidden, queues = zip(*(nothing if state == _NEW else state for state in self._states))
@@ -253,7 +261,7 @@ class PhaseTypeChain(JointChain):
         """Sort whatever has an order that means nothing, so that equal states are one."""
         plant, crews = self.plant, self.plant.crews
         cuts = (
-            len(x) if is_hot else k for x, is_hot, k in zip(working, self._are_hot, self.needed)
+            len(x) if is_hot else k for x, is_hot, k in zip(working, self._are_hot, self.active)
         )
         working = tuple((*sorted(x[:cut]), *x[cut:]) for x, cut in zip(working, cuts))
         if plant.by_priority and crews < plant.units:
@@ -263,7 +271,7 @@ class PhaseTypeChain(JointChain):
     def _first_phases(self, c: int) -> Iterator[tuple[tuple[int, ...], _Product]]:
         """List the phases in which a component's units can start. Only spares have an order."""
         life, count = self.lives[c], int(self.plant.counts[c])
-        alike, starts = count if self._are_hot[c] else self.needed[c], len(life.starts)
+        alike, starts = count if self._are_hot[c] else self.active[c], len(life.starts)
         _require_room(math.comb(alike + starts - 1, alike) * starts ** (count - alike))
         for active, chance, orders in life.unordered_draws(alike):
             if orders > _MOST_ORDERS:
@@ -331,7 +339,7 @@ class PhaseTypeChain(JointChain):
         units, shock = working[c], ((), terms.shock[c], terms.hidden_shock[c])
         losses: list[tuple[tuple[int, ...], _Product, _Product]] = [shock] if units else []
         for i, phase in enumerate(units):
-            speed = _ONE if i < self.needed[c] else terms.standby[c]
+            speed = _ONE if i < self.active[c] else terms.standby[c]
             for following, rate in life.steps[phase]:
                 aged = _with(working, c, _with(units, i, following))
                 yield self._canonical(aged, hidden, queue), speed * rate

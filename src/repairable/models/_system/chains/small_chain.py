@@ -34,7 +34,7 @@ class SmallChain:
         self.ends_when_down, self.structure = chain.key.ends_when_down, elimination.structure
         self.nanoseconds = float(elimination.entries)  # about, for each point
         self.rounding = 2 * solvers.long_run.rounding_error(part.size)
-        active = np.minimum(chain.number, np.array(chain.key.needed)[chain.component])
+        active = np.minimum(chain.number, np.array(chain.key.active)[chain.component])
         is_repair = chain.move == exponential.REPAIR
         active = np.where(is_repair, chain.number, active)
         kinds = np.where(is_repair, kernel.REPAIR, chain.move)

@@ -14,7 +14,7 @@ import numpy as np
 
 from repairable._core import thresholds
 from repairable._core.grid import Array
-from repairable._core.limits import TooLarge, limit
+from repairable._core.limits import NoExactMethod, TooLarge, limit
 from repairable._core.solution import Error, Solution, concatenate, gather
 from repairable.models._system.chains.exponential import (
     ChainKey,
@@ -97,6 +97,16 @@ def _solve_in_batches(solve: ChainSolver, plant: Plant, chain: JointChain) -> Ch
     return ChainAnswer(solution, np.concatenate([x.truncation for x in parts], axis=1))
 
 
+def require_no_maintenance(plant: Plant) -> None:
+    """Refuse a plant whose units' ages would have to be part of a chain's state."""
+    for c in plant.maintenance:
+        raise NoExactMethod(
+            f"component {plant.components[c].name!r} has a replace_at or minimal repairs, which no "
+            "Markov chain can follow, and no other exact method fits this plant and question; "
+            "method='sampling' takes any plant"
+        )
+
+
 def _require_worth_solving(plant: Plant) -> None:
     """Leave a chain to the sampler, before it is generated, if it would be far too large."""
     states, cost = whole_size(plant), _COST_WITH_TESTS if len(plant.tested) else 1.0
@@ -110,6 +120,7 @@ def _require_worth_solving(plant: Plant) -> None:
 
 def solve_whole(plant: Plant, solve: ChainSolver, ends_when_down: bool = False) -> Solution:
     """Solve the chain with all its states."""
+    require_no_maintenance(plant)
     if plant.states_worth_solving < np.inf:
         _require_worth_solving(plant)
     if not plant.durations:
@@ -142,7 +153,7 @@ def solve_truncated(
     `cost` is the work for each state, as a multiple of that in a long run.
     """
     key = key_of(plant, ends_when_down)
-    if plant.durations or most_states(key) <= thresholds.WHOLE_UP_TO_STATES:
+    if plant.has_ages or most_states(key) <= thresholds.WHOLE_UP_TO_STATES:
         return solve_whole(plant, solve, ends_when_down)
     return _solve_growing(plant, key, solve, allowance, cost)
 
@@ -151,6 +162,7 @@ def solve_queue(
     plant: Plant, key: ChainKey, solve: ChainSolver, allowance: Allowance, cost: float
 ) -> Solution:
     """Do as `solve_truncated`, for a solver that takes only the states and failures of a chain."""
+    require_no_maintenance(plant)
     if most_states(key) * cost > thresholds.WHOLE_UP_TO_STATES:
         return _solve_growing(plant, key, solve, allowance, cost)
     return _solve_in_batches(solve, plant, exponential_chain(key)).with_whole_error()

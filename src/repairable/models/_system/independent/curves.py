@@ -13,7 +13,7 @@ from repairable._core.threads import map_in_threads
 from repairable.models._system.independent import general_durations
 from repairable.models._system.independent.components import combine
 from repairable.models._system.independent.general_durations import Demand, GeneralComponent
-from repairable.models._system.measures import DOWN, MEASURES, UP
+from repairable.models._system.measures import MEASURES
 from repairable.models._system.plant import Plant
 from repairable_kernels.piecewise.volterra import SAME_TIME
 
@@ -32,9 +32,7 @@ TOO_ROUGH = "its durations' renewal equations could be solved no more finely"
 
 def has_general_components(plant: Plant) -> bool:
     """Say whether some component is solved from its durations, and not as a chain."""
-    return bool(plant.durations) and any(
-        general_durations.applies_to(one) for _, one in plant.each_alone
-    )
+    return plant.has_ages and any(general_durations.applies_to(one) for _, one in plant.each_alone)
 
 
 def demands(plant: Plant, wanted: Array | None, tol: float) -> list[Demand]:
@@ -48,7 +46,8 @@ def demands(plant: Plant, wanted: Array | None, tol: float) -> list[Demand]:
 def _likeness(one: Plant) -> tuple[object, ...]:
     """Give a key that is the same for components that differ only in name."""
     laws = ((name, getattr(one.components[0], name).law.key) for _, name in one.durations)
-    return *laws, *(x.tobytes() for x in (*one.numbers, *one.durations.values()))
+    numbers = (x.tobytes() for x in (*one.numbers, *one.durations.values()))
+    return *laws, *numbers, one.components[0].name if one.maintenance else None
 
 
 class PlantCurves:
@@ -65,12 +64,12 @@ class PlantCurves:
                 self._readers.append((chosen, partial(of_chain, one)))
         chosen_ones = list(alike.values())
         solved = map_in_threads(lambda x: GeneralComponent(x[0], demand), chosen_ones)
-        self._general = [(np.array(chosen), x) for (_, chosen), x in zip(chosen_ones, solved)]
+        self.general = [(np.array(chosen), x) for (_, chosen), x in zip(chosen_ones, solved)]
 
     @property
     def is_smooth(self) -> bool:
         """Whether all components are chains, whose curves turn sharply only at tests."""
-        return not self._general
+        return not self.general
 
     def of_components(self, times: Array) -> Solution:
         """Give the measures as (measures, components, points, times)."""
@@ -78,10 +77,8 @@ class PlantCurves:
         for chosen, read in self._readers:
             shape = (MEASURES, len(chosen), self.plant.points, len(times))
             parts.append((chosen, read(times).mapped(methodcaller("reshape", shape))))
-        curves = map_in_threads(
-            lambda x: x[1].at(times)[:, None][:, [0] * len(x[0])], self._general
-        )
-        parts += [(chosen, x) for (chosen, _), x in zip(self._general, curves)]
+        curves = map_in_threads(lambda x: x[1].at(times)[:, None][:, [0] * len(x[0])], self.general)
+        parts += [(chosen, x) for (chosen, _), x in zip(self.general, curves)]
         return gather(parts, axis=1)
 
     def _in_batches(self, read: Callable[[Array], Solution], times: Array) -> Solution:
@@ -104,8 +101,8 @@ class PlantCurves:
         need no more than the finest of them.
         """
         found = [np.empty(0)]
-        for _, component in self._general:
-            found.append(component.unit.kinks())
+        for _, component in self.general:
+            found.append(component.unit.kinks(end))
             for edges in component.unit.edges():
                 grid = np.ldexp(0.5, np.frexp(np.diff(edges))[1])
                 found.append(np.round(edges[1:] / grid) * grid)
@@ -114,23 +111,18 @@ class PlantCurves:
 
     def failures_at_fixed_times(self, times: Array) -> Array:
         """Count the plant's failures up to `times` that no rate shows, as (points, times)."""
-        atoms = [(chosen, x, *x.unit.atoms()) for chosen, x in self._general]
-        when = np.unique(np.concatenate([np.empty(0), *(x[-1] for x in atoms)]))
+        atoms = [(chosen, x, x.stops()) for chosen, x in self.general]
+        when = np.unique(np.concatenate([np.empty(0), *(x.time for *_, x in atoms)]))
         # Sums of fixed times differ by their rounding.
-        when = when[np.diff(when, prepend=-1.0) > SAME_TIME * when]
+        when = when[np.diff(when, prepend=-1.0) > 4 * SAME_TIME * when]
 
         def chances(batch: Array) -> Solution:
-            before = self.of_components(batch).values[:2]
-            after, brief = before.copy(), np.zeros(before.shape[1:])
-            for chosen, component, points, own in atoms:
-                place = np.searchsorted(batch, own * (1 - SAME_TIME))
-                is_here = np.r_[batch, np.inf][place] <= own * (1 + SAME_TIME)
-                at = chosen[:, None], points[is_here], place[is_here]
-                before[UP][at], before[DOWN][at] = 1.0, 0.0
-                if component.one.instant[0]:  # each unit is back before the next fails
-                    brief[at] = component.count * (component.count == component.needed)
-                else:
-                    after[UP][at], after[DOWN][at] = 0.0, 1.0
+            after = self.of_components(batch).values[:2]
+            before, brief = after.copy(), np.zeros(after.shape[1:])
+            for chosen, component, stops in atoms:
+                if len(stops.time):
+                    own, brief[chosen] = component.around(stops, batch)
+                    before[:, chosen] = own[:, None]
             structure, flat = self.plant.structure, (2, len(brief), -1)
             earlier, later = (structure.chances(*x.reshape(flat)) for x in (before, after))
             lasting = np.where(later.down < 0.5, later.down - earlier.down, earlier.up - later.up)
@@ -145,10 +137,12 @@ class PlantCurves:
 
 def sharing_panels(plant: Plant) -> list[slice]:
     """Cut the points into groups, each of which can share the panels of an integral."""
+    in_turn = [slice(i, i + _POINTS_WITH_KINKS) for i in range(0, plant.points, _POINTS_WITH_KINKS)]
+    if any((x != x[0]).any() for own in plant.maintenance.values() for x in (own.age, own.shift)):
+        return in_turn
     for (c, name), (shift, scale, member) in plant.durations.items():
         longest = getattr(plant.components[c], name).law.longest(member.astype(np.intp))
         ends = np.where(longest < np.inf, shift + scale * np.nan_to_num(longest, posinf=0.0), 0.0)
         if (shift != shift[0]).any() or (ends != ends[0]).any():
-            firsts = range(0, plant.points, _POINTS_WITH_KINKS)
-            return [slice(i, i + _POINTS_WITH_KINKS) for i in firsts]
+            return in_turn
     return [slice(None)]

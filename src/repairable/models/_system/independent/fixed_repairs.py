@@ -17,7 +17,7 @@ from scipy import special
 from repairable._core.grid import Array
 from repairable._core.limits import NoExactMethod
 from repairable._core.solution import Solution
-from repairable.models._system.independent.general_durations import of_like_units, units_age_alike
+from repairable.models._system.independent.general_durations import of_like_units
 from repairable.models._system.plant import Plant
 
 # Repairs are counted one by one until the other roots have decayed by the exponential of this.
@@ -35,7 +35,7 @@ def applies_to(plant: Plant, c: int) -> bool:
         return False
     x, is_fixed = plant.numbers, plant.components[c]._repair.law.name == "fixed"
     has_shocks = plant.counts[c] > 1 and (x.common_cause[c].any() or x.hidden_common_cause[c].any())
-    return is_fixed and c in plant.tested and units_age_alike(plant, c) and not has_shocks
+    return is_fixed and c in plant.tested and plant.units_age_alike[c] and not has_shocks
 
 
 def lags_of_kinks(plant: Plant, c: int) -> Array:

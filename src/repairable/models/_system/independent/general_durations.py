@@ -7,14 +7,17 @@ from scipy import special
 
 from repairable._core import thresholds
 from repairable._core.grid import Array
-from repairable._core.solution import Solution, stack
+from repairable._core.solution import Solution, concatenate, stack
 from repairable.models._system.chains.phase_type import is_phase_type, phases_factor
 from repairable.models._system.chains.truncation import whole_size
-from repairable.models._system.independent.alternating import AlternatingUnit
+from repairable.models._system.independent import replaced_unit
+from repairable.models._system.independent.alternating import REPLACEMENTS, AlternatingUnit, Atoms
+from repairable.models._system.independent.replaced_unit import RegularUnit, ReplacedUnit
 from repairable.models._system.independent.unrepaired import Lives, with_cold_spares
-from repairable.models._system.measures import DOWN, FAILURES, UP
+from repairable.models._system.measures import DOWN, FAILURES, MEASURES, UP
 from repairable.models._system.plant import Plant
 from repairable.models._system.timing import timing_of
+from repairable_kernels.piecewise.volterra import SAME_TIME
 
 
 class Demand(NamedTuple):
@@ -25,22 +28,21 @@ class Demand(NamedTuple):
     floor: float = 1.0  # below 1, small values keep their digits between peaks too
 
 
-def units_age_alike(plant: Plant, c: int = 0) -> bool:
-    """Say whether component `c` has hot spares or none."""
-    return bool(plant.counts[c] == plant.needed[c] or (plant.numbers.standby[c] == 1).all())
-
-
 def applies_to(one: Plant) -> bool:
     """Say whether a plant of one component is solved here."""
+    if one.maintenance:
+        return replaced_unit.applies_to(one)
     if not one.durations:
         return False
     x, most = one.numbers, thresholds.PHASES_OVER_TIME_UP_TO_STATES
     if is_phase_type(one) and whole_size(one) * phases_factor(one) <= most:
         return False
     if one.is_never_repaired:
-        return units_age_alike(one) or not (x.standby.any() or len(one.tested))
+        return one.units_age_alike[0] or not (
+            x.standby.any() or len(one.tested) or one.active[0] > one.needed[0]
+        )
     has_shocks = one.counts[0] > 1 and x.common_cause.any()
-    return units_age_alike(one) and not has_shocks and not len(one.tested)
+    return one.units_age_alike[0] and not has_shocks and not len(one.tested)
 
 
 @np.errstate(all="ignore")
@@ -88,9 +90,14 @@ class GeneralComponent:
 
     def __init__(self, one: Plant, demand: Demand) -> None:
         self.one, self.count, self.needed = one, int(one.counts[0]), int(one.needed[0])
-        self.has_cold_spares, life = not units_age_alike(one), timing_of(one, 0, "_life")
-        self.unit: Lives | AlternatingUnit
-        if one.is_never_repaired:
+        self.has_cold_spares, life = not one.units_age_alike[0], timing_of(one, 0, "_life")
+        self.unit: Lives | AlternatingUnit | RegularUnit | ReplacedUnit
+        if one.maintenance and replaced_unit.has_closed_form(one):
+            self.unit = RegularUnit(one, demand.wanted, demand.tol)
+        elif one.maintenance:
+            assert demand.wanted is not None
+            self.unit = ReplacedUnit(one, demand.wanted, *demand[1:])
+        elif one.is_never_repaired:
             spares = (self.count - self.needed) * self.has_cold_spares
             # Fixed lives end together, so that whole sets of spares are used at once.
             lives = 1 + (spares if life.scale.any() else spares // self.needed)
@@ -101,19 +108,61 @@ class GeneralComponent:
                 life, timing_of(one, 0, "_repair"), demand.wanted, *demand[1:]
             )
 
-    def at(self, times: Array) -> Solution:
-        """Give the measures, as (measures, points, times)."""
-        if isinstance(self.unit, AlternatingUnit):
-            return of_like_units(self.unit.at(times), self.count, self.needed)
-        if self.has_cold_spares:
-            return with_cold_spares(self.unit, self.needed, self.count - self.needed, times)
+    @property
+    def _stops_for_replacement(self) -> bool:
+        return any(x.takes_time for x in self.one.maintenance.values())
+
+    def unit_at(self, times: Array) -> Solution:
+        """Give the rows of an `AlternatingUnit`, for units without cold spares."""
+        if isinstance(self.unit, Lives):
+            found = self.unit.at(1, times)
+            return concatenate([found, Solution(np.zeros(found.values[:1].shape))])
+        return self.unit.at(times)
+
+    def _of_units(self, unit: Solution, times: Array) -> Solution:
+        if self._stops_for_replacement:
+            unit = stack([unit[UP], unit[DOWN], unit[FAILURES] + unit[REPLACEMENTS]])
         if not len(self.one.tested):
-            return of_like_units(self.unit.at(1, times), self.count, self.needed)
+            return of_like_units(unit[:MEASURES], self.count, self.needed)
         # No test helps a unit that is never repaired, so hidden failures just compete with wear.
-        rate, beta = (
-            self.one.numbers.hidden_failure_rate[0],
-            self.one.numbers.hidden_common_cause[0],
-        )
-        unit = _in_series(self.unit.at(1, times), _exponential(rate * (1 - beta), times))
+        x = self.one.numbers
+        rate, beta = x.hidden_failure_rate[0], x.hidden_common_cause[0]
+        unit = _in_series(unit, _exponential(rate * (1 - beta), times))
         group = of_like_units(unit, self.count, self.needed)
         return _in_series(group, _exponential(rate * beta, times))
+
+    def at(self, times: Array) -> Solution:
+        """Give the measures, as (measures, points, times)."""
+        if isinstance(self.unit, Lives) and self.has_cold_spares:
+            return with_cold_spares(self.unit, self.needed, self.count - self.needed, times)
+        return self._of_units(self.unit_at(times), times)
+
+    def atoms(self) -> Atoms:
+        if isinstance(self.unit, Lives):
+            points, times = self.unit.atoms()
+            return Atoms(points, times, np.ones(len(times)), np.zeros(len(times), bool))
+        return self.unit.atoms()
+
+    def stops(self) -> Atoms:
+        """List the atoms at which units stop working."""
+        atoms = self.atoms()
+        return atoms.where(~atoms.is_replacement | self._stops_for_replacement)
+
+    def around(self, stops: Atoms, times: Array) -> tuple[Array, Array]:
+        """Give the chances of being up and down at some times, had the `stops` there not happened.
+
+        Also count the component's failures at each that an instant repair ends at once.
+        """
+        place = np.searchsorted(times, stops.time * (1 - 4 * SAME_TIME))
+        is_here = np.r_[times, np.inf][place] <= stops.time * (1 + 4 * SAME_TIME)
+        lasting, brief = np.zeros((2, self.one.points, len(times)))
+        is_brief = ~stops.is_replacement & self.one.instant[0]
+        for chances, chosen in ((lasting, is_here & ~is_brief), (brief, is_here & is_brief)):
+            chances[stops.point[chosen], place[chosen]] = stops.chance[chosen]
+        if self.has_cold_spares:
+            return np.where(lasting, np.eye(2)[UP, :, None, None], self.at(times).values[:2]), brief
+        unit = self.unit_at(times).values
+        unit[UP], unit[DOWN] = unit[UP] + lasting, (unit[DOWN] - lasting).clip(0)
+        # Each unit is back before the next fails, so a spare is always enough.
+        brief *= self.count * (self.count == self.needed)
+        return self._of_units(Solution(unit), times).values[:2], brief

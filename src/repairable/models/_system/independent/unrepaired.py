@@ -109,9 +109,10 @@ class Lives:
             for j in list(self._sums) or range(1, self.count + 1)
         ]
 
-    def kinks(self) -> Array:
+    def kinks(self, end: float) -> Array:
         """List the times at which the distributions jump, or turn most sharply."""
-        return np.outer(np.arange(1, self.count + 1), [self.life.shift, self.life.longest]).ravel()
+        times = np.outer(np.arange(1, self.count + 1), [self.life.shift, self.life.longest])
+        return times[times < end]
 
     def atoms(self) -> tuple[Array, Array]:
         """List the points at which the last life ends at a fixed time, and those times."""

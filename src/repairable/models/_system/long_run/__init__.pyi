@@ -1,2 +1,1 @@
-from . import gradient as gradient
 from . import steady_state as steady_state

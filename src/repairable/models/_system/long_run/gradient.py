@@ -1,8 +1,7 @@
 """The derivatives of a plant's long-run measures by each component's three rates.
 
 They come from the sensitivity of the joint chain, from the chain rule over independent components,
-or with tests from the complex-step method; with general durations, from differences.
-Each is (rates, components, points).
+or with tests from the complex-step method. Each is (rates, components, points).
 """
 
 from typing import cast
@@ -11,7 +10,6 @@ import numpy as np
 
 from repairable._chain import solvers
 from repairable._core.grid import Array
-from repairable._core.limits import NoExactMethod
 from repairable._core.solution import Solution
 from repairable._core.tolerance import Tolerance
 from repairable.models._system.chains.exponential import (
@@ -23,8 +21,6 @@ from repairable.models._system.chains.exponential import (
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.truncation import ChainAnswer, solve_truncated, whole_size
 from repairable.models._system.independent.components import combine
-from repairable.models._system.long_run import differences, steady_state
-from repairable.models._system.long_run.insensitivity import in_lockstep, with_means_only
 from repairable.models._system.long_run.of_independent import steady_state_by_component
 from repairable.models._system.long_run.of_joint_chain import error_units, solve_chain
 from repairable.models._system.measures import DOWN, FAILURES, MEASURES, UP
@@ -43,9 +39,6 @@ _MOST_STATES_WITH_TESTS = 500
 _SIZE_OVERSTATED = 20
 # The relative error that truncation may leave in the importance of each component.
 _TRUNCATED_TOL = 1e-4
-# Values are differenced at this tolerance. A derivative whose effect is below the second share of
-# the value is held to `tol` times that share.
-_DIFFERENCED_TOL, _SLIGHT_EFFECT = 1e-10, 1e-4
 
 
 def _given_rates(plant: Plant) -> Array:
@@ -118,7 +111,7 @@ def _of_truncated(tolerance: Tolerance, measure: int, plant: Plant) -> Array:
 
     def solve(part: Plant, chain: JointChain) -> ChainAnswer:
         used.append(cast(ExponentialChain, chain))
-        return solve_chain(part, chain, importance=bool(chain.lost.any()))
+        return solve_chain(part, chain, further=bool(chain.lost.any()))
 
     def units(values: Array) -> Array:
         found = error_units(values)
@@ -130,26 +123,6 @@ def _of_truncated(tolerance: Tolerance, measure: int, plant: Plant) -> Array:
     return _of_chain(tolerance, measure, plant, used[-1])
 
 
-def _by_differences(tolerance: Tolerance, measure: int, plant: Plant) -> Array:
-    given = _given_rates(plant)
-    slowest = np.min(given, axis=(0, 1), where=given > 0, initial=np.inf)
-    out = np.zeros(given.shape)
-
-    def long_run(stepped: Plant) -> Solution:
-        try:
-            return steady_state.exactly(stepped, False, _DIFFERENCED_TOL)[measure]
-        except NoExactMethod as error:
-            cause = str(error).partition("; ")[0]
-            raise ValueError(f"a gradient needs a long run that is exact, but {cause}") from None
-
-    can_vary = given < np.inf
-    can_vary[2] &= plant.numbers.test_interval < np.inf
-    for i, c in np.argwhere(can_vary.all(axis=2)):
-        found, scale = differences.derivative(long_run, plant, RATES[i], c, slowest)
-        out[i, c] = tolerance.hold_relative(found, _SLIGHT_EFFECT * scale)
-    return out
-
-
 def _with_zero_rates_started(plant: Plant) -> Plant:
     given = _given_rates(plant)
     slowest = np.min(given, axis=(0, 1), where=given > 0, initial=np.inf)
@@ -159,18 +132,7 @@ def _with_zero_rates_started(plant: Plant) -> Plant:
 
 
 def solve(tolerance: Tolerance, measure: int, plant: Plant) -> Array:
-    """Differentiate one measure, giving a row for each of `RATES` of each component."""
-    if len(in_lockstep(plant)):
-        raise ValueError(
-            "a gradient needs a smooth long run, which fixed times in step do not give"
-        )
-    plant = with_means_only(plant)
-    if not plant.numbers.repair_rate.all():
-        raise ValueError("a gradient needs every repair_rate above 0")
-    # The availability is near 1, so its derivative is taken from the unavailability's.
-    sign, measure = (-1.0, DOWN) if measure == UP else (1.0, measure)
-    if plant.durations:
-        return sign * _by_differences(tolerance, measure, plant).reshape(-1, plant.points)
+    """Differentiate the unavailability or the failure frequency, given exponential times."""
     plant = _with_zero_rates_started(plant)
     if len(plant.tested):
         found = _by_complex_step(measure, plant)
@@ -178,4 +140,4 @@ def solve(tolerance: Tolerance, measure: int, plant: Plant) -> Array:
         found = _of_independent(tolerance, measure, plant)
     else:
         found = _of_truncated(tolerance, measure, plant)
-    return sign * found.reshape(-1, plant.points)
+    return found

@@ -14,7 +14,7 @@ from repairable.models._system.long_run import lockstep
 from repairable.models._system.plant import Plant
 
 
-def _fails_one_at_a_time(plant: Plant) -> bool:
+def fails_one_at_a_time(plant: Plant) -> bool:
     """Whether any failure stops the plant, and with it all other failures."""
     structure = plant.structure
     in_series = all(k == len(inputs) for k, inputs in zip(structure.thresholds, structure.gates))
@@ -49,12 +49,11 @@ def with_means_only(plant: Plant) -> Plant:
         # Clockwork units fail at one instant, and stopping the later ones puts them out of step.
         if len(lockstep.clockwork(plant)) and plant.needed[0] > 1:
             is_one_group = False
-        is_plain &= is_plain.all() and (is_one_group or _fails_one_at_a_time(plant))
-    units_age_alike = (plant.counts == plant.needed) | (x.standby == 1).all(axis=1)
+        is_plain &= is_plain.all() and (is_one_group or fails_one_at_a_time(plant))
     sensitive = {
         c
         for c, name in plant.durations
-        if not np.asarray(is_plain)[c] or (name == "_life" and not units_age_alike[c])
+        if not np.asarray(is_plain)[c] or (name == "_life" and not plant.units_age_alike[c])
     }
     durations = {key: x for key, x in plant.durations.items() if key[0] in sensitive}
     # A repair that takes no time is an exponential one of infinite rate.
@@ -67,7 +66,7 @@ def with_means_only(plant: Plant) -> Plant:
 def in_lockstep(plant: Plant) -> Array:
     """List the clockwork components, if they have others or tests to keep in step with."""
     none = np.empty(0, int)
-    if not plant.durations or _fails_one_at_a_time(plant):
+    if not plant.durations or fails_one_at_a_time(plant):
         return none
     chosen, sensitive = lockstep.clockwork(plant), with_means_only(plant).durations
     if any((c, "_life") in sensitive for c in chosen):  # such a plant has no exact method at all

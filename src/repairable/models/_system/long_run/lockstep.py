@@ -104,7 +104,9 @@ def _as_single_units(plant: Plant, chosen: Array) -> Plant:
     """Count the units of each `chosen` component as one, since they all fail together."""
     count, needed = plant.numbers.count.copy(), plant.numbers.needed.copy()
     count[chosen] = needed[chosen] = np.where(plant.instant[chosen, None], count[chosen], 1)
-    plant = plant.with_numbers(count=count, needed=needed)
+    plant = plant.with_numbers(
+        count=count, needed=needed, active=np.minimum(plant.numbers.active, count)
+    )
     return dataclasses.replace(plant, crews=plant.units, fail_while_down=True)
 
 

@@ -129,5 +129,5 @@ def steady_state_by_component(plant: Plant) -> Solution:
     x, out = plant.numbers, np.zeros((MEASURES, len(plant.counts), plant.points))
     rates = x.failure_rate * (1 - x.common_cause), x.failure_rate * x.common_cause, x.repair_rate
     single, shock, repair, standby = map(np.ascontiguousarray, (*rates, x.standby))
-    diagram.long_runs(plant.counts, plant.needed, single, standby, shock, repair, out)
+    diagram.long_runs(plant.counts, plant.needed, plant.active, single, standby, shock, repair, out)
     return Solution(out, rounding=8 * EPSILON * float(plant.counts.max()))

@@ -12,8 +12,9 @@ from repairable._core.tolerance import Tolerance
 from repairable.models import _system
 from repairable.models._system.chains.truncation import whole_size
 from repairable.models._system.independent import fixed_repairs
-from repairable.models._system.long_run import lockstep, of_independent, of_joint_chain
+from repairable.models._system.long_run import lockstep, maintained, of_independent, of_joint_chain
 from repairable.models._system.long_run.insensitivity import in_lockstep, with_means_only
+from repairable.models._system.maintenance import without_idle_maintenance
 from repairable.models._system.measures import FAILURES, MEASURES, UP, with_error_row
 from repairable.models._system.method import Method, Question, largest_by_point
 from repairable.models._system.plant import Plant
@@ -36,8 +37,11 @@ def _is_quicker_by_component(plant: Plant) -> bool:
 
 
 def exactly(plant: Plant, importance: bool, tol: float) -> Solution:
-    if plant.durations and plant.is_never_repaired and not importance:
+    if plant.has_ages and plant.is_never_repaired and not importance:
         plant = plant.with_a_crew_each()  # it ends up down or not, in whatever order its units fail
+    if plant.maintenance and (plant := without_idle_maintenance(plant)).maintenance:
+        plant = plant.with_a_crew_each() if plant.units == 1 else plant
+        return maintained.long_run(plant, partial(exactly, importance=importance, tol=tol))
     clockwork, plant = in_lockstep(plant), with_means_only(plant)
     if len(clockwork):
         return lockstep.long_run(plant, clockwork, partial(exactly, tol=tol), importance)

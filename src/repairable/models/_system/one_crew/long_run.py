@@ -15,8 +15,9 @@ from repairable._core.grid import Array
 from repairable._core.limits import NoExactMethod
 from repairable._core.solution import Solution, concatenate
 from repairable._core.tolerance import SMALLEST
-from repairable.models._system.chains import exponential
+from repairable.models._system.chains import exponential, rewards
 from repairable.models._system.chains.joint_chain import JointChain
+from repairable.models._system.chains.rewards import Further, Rewards
 from repairable.models._system.chains.truncation import Allowance, ChainAnswer, solve_queue
 from repairable.models._system.measures import FAILURES, MEASURES
 from repairable.models._system.one_crew import embedded
@@ -80,18 +81,22 @@ def _in_batches(
 
 
 def _steady_state(
-    tol: float, can_matter: Callable[[Plant], Array] | None, plant: Plant, chain: JointChain
+    tol: float,
+    further: Further,
+    can_matter: Callable[[Plant], Array],
+    plant: Plant,
+    chain: JointChain,
 ) -> ChainAnswer:
     rates = embedded.failure_rates(plant, chain)
     (cycle, visits), total = _cycle(plant, chain, rates, tol), solvers.long_run.total
-    time, masks = cycle.values, chain.importance_masks() if can_matter else ()
+    time, blocks = cycle.values, rewards.blocks_of(further, chain, rates)
     rows = [
         total(time[chain.up]),
         total(time[chain.down]),
         total(time * chain.failure_rates(rates)),
     ]
     kept = rows[0] + rows[1]
-    found = cycle.with_values(np.array([*rows, *(total(time[x]) for x in masks)]) / kept)
+    found = cycle.with_values(np.array([*rows, *rewards.means(blocks, time)]) / kept)
     if not chain.lost.any():
         return ChainAnswer(found)
     entries = visits[chain.lost][0]
@@ -99,18 +104,24 @@ def _steady_state(
     bound = lost * np.ones(found.values.shape)
     # While it is lost, the plant fails no faster than its units; and the way in may be a failure.
     bound[FAILURES] = lost * (rates[ANY_FAILURE] + found.values[FAILURES]) + entries / kept
-    if can_matter and not found.values[MEASURES:].all():
+    if isinstance(further, Rewards):
+        bound[MEASURES:] = further.bound(found.values[MEASURES:], lost, bound[FAILURES])
+    elif further and not found.values[MEASURES:].all():
         bound[MEASURES:] *= can_matter(plant)
     return ChainAnswer(found, bound)
 
 
 def steady_state(
-    plant: Plant, tol: float, allowance: Allowance, can_matter: Callable[[Plant], Array] | None
+    plant: Plant,
+    tol: float,
+    allowance: Allowance,
+    further: Further,
+    can_matter: Callable[[Plant], Array],
 ) -> Solution:
-    """Solve the long run. With `can_matter`, which marks the rows above 0, importance follows."""
+    """Solve the long run. `can_matter` marks the rows of importance that can be above 0."""
     if np.any((plant.numbers.repair_rate == 0) & (plant.numbers.failure_rate > 0)):
         raise NoExactMethod("a repair that has no finite mean keeps the crew from all others")
-    solve = partial(_in_batches, partial(_steady_state, tol, can_matter))
+    solve = partial(_in_batches, partial(_steady_state, tol, further, can_matter))
     return solve_queue(plant, embedded.key_with_one_crew(plant), solve, allowance, _COST_A_STATE)
 
 

@@ -5,6 +5,7 @@ units that are never repaired, it is the integral of the reliability, up to a ti
 rest is bounded.
 """
 
+import dataclasses
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,9 @@ from repairable._core.solution import Solution, concatenate
 from repairable._core.tolerance import SMALLEST, Tolerance
 from repairable.models import _system
 from repairable.models._system.independent import curves
+from repairable.models._system.maintenance import without_idle_maintenance
 from repairable.models._system.method import Method, Question, largest_by_point
+from repairable.models._system.over_time import never_repaired
 from repairable.models._system.over_time.absorption import mean_time_of_chain
 from repairable.models._system.over_time.integrated_reliability import (
     has_general_lives,
@@ -28,6 +31,7 @@ from repairable.models._system.over_time.series_parts import (
 )
 from repairable.models._system.over_time.tails import tail_bounds
 from repairable.models._system.plant import Plant
+from repairable.models._system.timing import timing_of
 
 if TYPE_CHECKING:
     from repairable.models._system.sampling.batches import Effort
@@ -52,7 +56,38 @@ def solve(method: Method, held: Tolerance, plant: Plant) -> Array:
     return np.concatenate([found.values, found.error])
 
 
+def _is_renewed_as_a_whole(plant: Plant) -> bool:
+    """Say whether any failure stops the plant, and all that wears out is replaced at one time."""
+    ages = [x.age for x in plant.maintenance.values() if not x.takes_time]
+    wearing = {c for c, name in plant.durations if name == "_life"}
+    return (
+        0 < len(ages) == len(plant.maintenance)
+        and wearing <= plant.maintenance.keys()
+        and bool(np.all(np.equal(ages, ages[0]) & (ages[0] < np.inf)))
+        and bool(never_repaired.are_fatal(plant).all())
+    )
+
+
+def _by_first_cycle(plant: Plant, tol: float) -> Solution:
+    """Divide the mean time up in a cycle by the chance that the cycle ends in a failure."""
+    x, (first, own) = plant.numbers, next(iter(plant.maintenance.items()))
+    hazard = np.zeros(plant.points)
+    for c, count in enumerate(plant.counts):
+        seen, hidden = (
+            count * (1 - beta[c]) + beta[c] for beta in (x.common_cause, x.hidden_common_cause)
+        )
+        hazard += seen * timing_of(plant, c, "_life").cumulative_hazard(own.age)
+        hazard += hidden * x.hidden_failure_rate[c] * own.age
+    # With a replacement that takes time, the plant is first down no later than the cycle's end.
+    stopping = {first: own._replace(mean_time=own.age, shift=own.age)}
+    in_cycle = _exactly(dataclasses.replace(plant, maintenance=stopping), tol)
+    with np.errstate(divide="ignore"):
+        return in_cycle * (1 / -np.expm1(-hazard))
+
+
 def _exactly(plant: Plant, tol: float) -> Solution:
+    if plant.maintenance and _is_renewed_as_a_whole(plant := without_idle_maintenance(plant)):
+        return _by_first_cycle(plant, tol)
     parts = series_parts(plant)
     if any(map(has_general_lives, parts)):
         groups = curves.sharing_panels(plant)

@@ -15,6 +15,7 @@ from repairable._core.grid import Array
 from repairable._core.solution import EPSILON, Solution
 from repairable.models._system.independent.curves import PlantCurves
 from repairable.models._system.independent.general_durations import Demand
+from repairable.models._system.maintenance import can_stop
 from repairable.models._system.over_time import transient
 from repairable.models._system.plant import Plant
 
@@ -40,17 +41,16 @@ def are_fatal(plant: Plant) -> Array:
 
 def repaired_in_time(plant: Plant) -> Array:
     """Mark the components whose repair may end before the plant is first down."""
-    x = plant.numbers
-    can_fail = (x.failure_rate + x.hidden_failure_rate > 0) | _with_duration(plant, "_life")[
-        :, None
-    ]
-    is_repaired = (x.repair_rate > 0) | _with_duration(plant, "_repair")[:, None]
-    return (can_fail & is_repaired).any(axis=1) & ~are_fatal(plant)
+    is_repaired = (plant.numbers.repair_rate > 0) | _with_duration(plant, "_repair")[:, None]
+    comes_back = np.asarray((can_stop(plant) & is_repaired).any(axis=1))
+    for c, own in plant.maintenance.items():
+        comes_back[c] |= own.takes_time and own.shift.min() < np.inf
+    return comes_back & ~are_fatal(plant)
 
 
 def applies_to(plant: Plant) -> bool:
     """Say whether no repair ends in time, unless the plant is a chain that ends at any failure."""
-    is_plain = plant.numbers.repair_rate.all() and not plant.durations
+    is_plain = plant.numbers.repair_rate.all() and not plant.has_ages
     return not is_plain and not repaired_in_time(plant).any()
 
 
@@ -70,12 +70,18 @@ def without_repairs(plant: Plant) -> Plant:
         repair_rate=np.zeros(total.shape),
     )
     lives = {key: columns for key, columns in plant.durations.items() if key[1] == "_life"}
-    return dataclasses.replace(plant, crews=plant.units, fail_while_down=True, durations=lives)
+    never = np.full(plant.points, np.inf)
+    maintenance = {
+        c: own._replace(mean_time=never, shift=never) if own.takes_time else own
+        for c, own in plant.maintenance.items()
+        if own.age[0] < np.inf
+    }
+    return dataclasses.replace(plant.with_a_crew_each(), durations=lives, maintenance=maintenance)
 
 
 def own_curves(settings: "solvers.Timeline", one: Plant, times: Array) -> Solution:
     """Find the measures of a plant of one component, which stays down once it is."""
-    if one.durations or one.counts[0] > one.needed[0]:
+    if one.has_ages or one.counts[0] > one.needed[0]:
         return transient.of_joint_chain(settings.at(times), one, ends_when_down=True)
     x = one.numbers
     rate = (x.failure_rate * (x.count * (1 - x.common_cause) + x.common_cause)).T

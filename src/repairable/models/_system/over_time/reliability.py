@@ -9,6 +9,7 @@ from repairable._core.grid import Array
 from repairable._core.solution import Solution
 from repairable._core.tolerance import SMALLEST_KEPT, Tolerance
 from repairable.models import _system
+from repairable.models._system.maintenance import can_stop
 from repairable.models._system.measures import DOWN, TOL
 from repairable.models._system.method import Method, Question
 from repairable.models._system.over_time import mttf, transient
@@ -46,8 +47,7 @@ def solve(method: Method, timeline: "solvers.Timeline", held: Tolerance, plant: 
 
 def _lasts_for_ever(method: Method, plant: Plant) -> Array:
     # Any units that can fail can all be failed at once, unless their repairs take no time.
-    can_fail = plant.numbers.failure_rate + plant.numbers.hidden_failure_rate > 0
-    lasts = plant.structure.works(list(~can_fail))
+    lasts = plant.structure.works(list(~can_stop(plant)))
     if plant.instant.any() and not lasts.all():
         with Tolerance(max(TOL, method.tol)) as held:
             return mttf.solve(method, held, plant)[0] == np.inf

@@ -16,6 +16,7 @@ from repairable._core.grid import Array
 from repairable._core.solution import Solution, stack
 from repairable.models._system.chains.truncation import whole_size
 from repairable.models._system.independent import curves
+from repairable.models._system.maintenance import without_idle_maintenance
 from repairable.models._system.measures import DOWN, UP
 from repairable.models._system.over_time import never_repaired, transient
 from repairable.models._system.plant import Plant
@@ -24,7 +25,14 @@ from repairable.models._system.structure_function.gates import structure_functio
 
 def is_small(plant: Plant) -> bool:
     """Say whether the plant's joint chain is too small to be worth avoiding."""
-    return not plant.durations and whole_size(plant) <= thresholds.SERIES_TOGETHER_UP_TO_STATES
+    return not plant.has_ages and whole_size(plant) <= thresholds.SERIES_TOGETHER_UP_TO_STATES
+
+
+def _with_ages(plant: Plant) -> Array:
+    """Mark the components that have a general duration, or are maintained."""
+    return np.isin(
+        np.arange(len(plant.counts)), [*(c for c, _ in plant.durations), *plant.maintenance]
+    )
 
 
 def _simplified(part: Plant) -> Plant:
@@ -39,7 +47,7 @@ def _split_below_all_repairs(plant: Plant) -> list[Plant]:
         return [plant]
     x, stays = plant.numbers, np.ones((len(plant.counts), 1))
     stays[np.concatenate([components for components, _ in chosen])] = 0.0
-    if any(not stays[c] for c, _ in plant.durations):
+    if not stays[_with_ages(plant)].all():
         return [plant]
     rest = plant.with_numbers(
         failure_rate=x.failure_rate * stays, hidden_failure_rate=x.hidden_failure_rate * stays
@@ -58,6 +66,7 @@ def _split_off_fatal(plant: Plant, fatal: Array) -> list[Plant]:
             repair_rate=np.where(stays, x.repair_rate, x.repair_rate[stays[:, 0] > 0].max(axis=0)),
         ),
         durations={key: columns for key, columns in plant.durations.items() if stays[key[0]]},
+        maintenance={c: own for c, own in plant.maintenance.items() if stays[c]},
     )
     in_series = structure_function_of(len(fatal), (tuple(range(len(fatal))),), (len(fatal),))
     return [*series_parts(rest), never_repaired.without_repairs(plant.part(list(fatal), in_series))]
@@ -65,12 +74,12 @@ def _split_off_fatal(plant: Plant, fatal: Array) -> list[Plant]:
 
 def series_parts(plant: Plant) -> list[Plant]:
     """Split the plant, if it can be split and is large enough to gain by that."""
-    if never_repaired.applies_to(plant):
+    if never_repaired.applies_to(plant := without_idle_maintenance(plant)):
         return [never_repaired.without_repairs(plant)]
-    if plant.durations:
-        is_fatal = never_repaired.are_fatal(plant)
-        if len(fatal := np.unique([c for c, _ in plant.durations if is_fatal[c]])):
-            return _split_off_fatal(plant, fatal)
+    if plant.has_ages and len(
+        fatal := np.flatnonzero(_with_ages(plant) & never_repaired.are_fatal(plant))
+    ):
+        return _split_off_fatal(plant, fatal)
     if plant.crews < plant.units:
         may_split = plant.by_priority and not plant.numbers.repair_rate.all()
         return _split_below_all_repairs(plant) if may_split and not is_small(plant) else [plant]

@@ -13,6 +13,13 @@ from repairable._core.tolerance import SMALL_VALUE_TOL, SMALLEST, SMALLEST_KEPT,
 from repairable.models import _system
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.proof_tests import periodic_solvers, schedules_of
+from repairable.models._system.chains.rewards import (
+    Further,
+    Rewards,
+    blocks_of,
+    dense,
+    earned_by_transitions,
+)
 from repairable.models._system.chains.truncation import (
     ChainAnswer,
     solve_queue,
@@ -24,6 +31,7 @@ from repairable.models._system.independent.curves import PlantCurves
 from repairable.models._system.independent.general_durations import Demand
 from repairable.models._system.independent.quadrature import integrals, panel_edges
 from repairable.models._system.long_run import lockstep, steady_state
+from repairable.models._system.maintenance import keeps_time, without_idle_maintenance
 from repairable.models._system.measures import DOWN, FAILURES, MEASURES, TOL, UP, with_error_row
 from repairable.models._system.method import SAMPLING_TOL, Method, Question, largest_by_point
 from repairable.models._system.one_crew import embedded
@@ -73,6 +81,7 @@ def timeline_for(t: ArrayLike, relative: float) -> "solvers.Timeline":
 
 
 def exactly(timeline: "solvers.Timeline", importance: bool, plant: Plant) -> Solution:
+    plant = without_idle_maintenance(plant)
     # A plant that is never repaired needs no crews, and what fails once it is down does not matter.
     if plant.is_never_repaired and (plant.fail_while_down or not importance):
         plant = plant.with_a_crew_each()
@@ -80,7 +89,7 @@ def exactly(timeline: "solvers.Timeline", importance: bool, plant: Plant) -> Sol
         plant = plant.with_a_crew_each()
     if plant.are_independent and (len(plant.counts) > 1 or curves.has_general_components(plant)):
         return _of_independent(timeline, plant, importance)
-    return of_joint_chain(timeline, plant, importance=importance)
+    return of_joint_chain(timeline, plant, further=importance)
 
 
 def _relative_tol(tol: float) -> float:
@@ -113,7 +122,8 @@ def _accepting_tol(timeline: "solvers.Timeline", found: Solution) -> Array:
 def require_limit(timeline: "solvers.Timeline", plant: Plant) -> None:
     if timeline.integrate:
         raise ValueError("t = inf: a total needs a finite time")
-    if len(plant.tested) or len(lockstep.clockwork(plant)):
+    is_regular = any(keeps_time(plant, c) for c, x in plant.maintenance.items() if x.takes_time)
+    if len(plant.tested) or len(lockstep.clockwork(plant)) or is_regular:
         raise ValueError(
             "t = inf: with tests or fixed times there is no limit; steady_state gives the averages"
         )
@@ -134,19 +144,22 @@ def of_joint_chain(
     timeline: "solvers.Timeline",
     plant: Plant,
     ends_when_down: bool = False,
-    importance: bool = False,
+    further: Further = False,
 ) -> Solution:
     """Solve at the finite times, on a chain that is large enough for the unavailability."""
 
     def allowance(values: Array) -> Array:
         allowed = np.full(values.shape, np.inf)
+        if isinstance(further, Rewards):
+            allowed[MEASURES:] = further.allowance(values[MEASURES:])
+            return allowed
         allowed[DOWN] = _allowance(timeline, values[DOWN], ends_when_down)
         allowed[MEASURES:] = _relative_tol(timeline.tol) * np.where(
             values[MEASURES:] > 0, values[MEASURES:], values[DOWN]
         )
         return allowed
 
-    of_chain = partial(_solve_chain, timeline, ends_when_down=ends_when_down, importance=importance)
+    of_chain = partial(_solve_chain, timeline, ends_when_down=ends_when_down, further=further)
     if embedded.applies_to(plant, ends_when_down):
         key = embedded.key_with_one_crew(plant, ends_when_down)
         of_queue = partial(of_chain, by_inversion=True)
@@ -159,13 +172,15 @@ def _solve_chain(
     plant: Plant,
     chain: JointChain,
     ends_when_down: bool = False,
-    importance: bool = False,
+    further: Further = False,
     by_inversion: bool = False,
 ) -> ChainAnswer:
     rates = embedded.failure_rates(plant, chain) if by_inversion else chain.rates(plant)
     absorbing = chain.lost, chain.down & ends_when_down
-    masks = chain.importance_masks() if importance else ()
-    rewards = chain.rewards(rates, [*masks, chain.lost], ends_when_down)
+    blocks = [*dense(blocks_of(further, chain, rates), plant.points)]
+    if counts_lost_flow := isinstance(further, Rewards) and chain.lost.any():
+        blocks.append(earned_by_transitions(chain, chain.lost[chain.graph.target], rates).T)
+    rewards = chain.rewards(rates, [*blocks, chain.lost], ends_when_down)
     finite = timeline.at(timeline.times)
     if by_inversion:
         found = one_crew.solve(finite, plant, chain, rates, rewards)
@@ -184,10 +199,14 @@ def _solve_chain(
         return ChainAnswer(found[:_LOST])
     bound = found.values[_LOST:].repeat(len(found.values) - 1, axis=0)
     bound[FAILURES] *= rates[ANY_FAILURE, :, None]
+    if counts_lost_flow and isinstance(further, Rewards):
+        means, failures_lost = found.values[MEASURES:-2], bound[FAILURES] + found.values[-2]
+        bound[MEASURES:-1] = further.bound(means, bound[DOWN], failures_lost)
+        return ChainAnswer(found[:-2], bound[:-1])
     return ChainAnswer(found[:_LOST], bound)
 
 
-def _of_own_chain(settings: "solvers.Timeline", one: Plant, times: Array) -> Solution:
+def of_own_chain(settings: "solvers.Timeline", one: Plant, times: Array) -> Solution:
     timeline = settings.at(times)
     timeline.integrate = False
     return solve_whole(one, partial(_solve_chain, timeline))
@@ -204,7 +223,7 @@ def _of_independent(timeline: "solvers.Timeline", plant: Plant, importance: bool
             groups = (plant.at(x) for x in curves.sharing_panels(plant))
             found = concatenate([_totals(timeline, x, demand) for x in groups], axis=1)
         else:
-            solved = PlantCurves(plant, partial(_of_own_chain, timeline), demand)
+            solved = PlantCurves(plant, partial(of_own_chain, timeline), demand)
             found = solved.at(timeline.times, importance)
         if len(tries) == 1 or _is_accurate(timeline, found):
             return found
@@ -221,7 +240,7 @@ def _totals(timeline: "solvers.Timeline", plant: Plant, demand: Demand) -> Solut
     """Integrate the plant's curves, since the components' integrals do not combine."""
     parts, times = [], timeline.times
     for schedule, points, _ in schedules_of(plant):
-        solved = PlantCurves(part := plant.at(points), partial(_of_own_chain, timeline), demand)
+        solved = PlantCurves(part := plant.at(points), partial(of_own_chain, timeline), demand)
         at_times = solved.at(times) if plant.is_never_repaired else None
         edges = panel_edges(part, schedule, 0.0, timeline.last), solved.edges(timeline.last), times
         totals = integrals(solved.at, np.unique(np.concatenate(edges)), times, solved.is_smooth)

@@ -12,8 +12,10 @@ from scipy import optimize
 
 from repairable._core.grid import Array
 from repairable._durations.duration import Duration
+from repairable.models._system.maintenance import can_stop, keeps_time
 from repairable.models._system.plant import Plant
 from repairable.models._system.sampling import tables
+from repairable.models._system.timing import timing_of
 from repairable_kernels.simulation.plant import engine
 
 # A time that never ends is taken to be this many times the longest other.
@@ -25,18 +27,12 @@ _TAIL_SHARE, _EXPONENTIAL_TAIL = 1e-3, 15.0
 _RELAXATIONS, _RENEWALS = 10.0, 2.0
 # No level of a component is taken to be likelier than this multiple of the one before.
 _LARGEST_RATIO = 0.97
-
-
-def can_fail(plant: Plant) -> Array:
-    """Mark the components that can fail, at a plant's one point."""
-    found = (plant.numbers.failure_rate + plant.numbers.hidden_failure_rate)[:, 0] > 0
-    for (c, name), (shift, *_) in plant.durations.items():
-        found[c] |= name == "_life" and shift[0] < np.inf
-    return found
+# A unit is taken to fail at most so often between replacements, and to stop at least so often.
+_MOST_HAZARD, _LEAST_STOPS = 1e6, 1e-30
 
 
 def can_go_down(plant: Plant) -> bool:
-    return not plant.structure.works(list(~can_fail(plant)))
+    return not plant.structure.works(list(~can_stop(plant)[:, 0]))
 
 
 class Shares(NamedTuple):
@@ -69,6 +65,9 @@ class Approximation:
                 self.wears_out[c] = True
                 self._life_tails[c], self._life_spreads[c] = _tail_and_spread(duration, columns)
                 self.rates[c, engine.SINGLE] = plant.numbers.failure_rate[c, 0] or 1 / typical
+        self._replacements = np.zeros(len(numbers))  # the rate of those that are no outages
+        for c in plant.maintenance:
+            tails[c] = self._add_maintenance(c, tails[c])
         self.can_fail = self.rates.any(axis=1)
         self.never_ends &= self.can_fail
         is_tested = self.rates[:, 1::2].any(axis=1)
@@ -79,11 +78,43 @@ class Approximation:
         longest = max(self.lives.max(), self.repair[ending].max(initial=0.0))
         self.repair = np.where(ending, self.repair, _FOR_EVER * longest * self.can_fail)
         self.longest_repairs, self._shares = tails, dict[float, Shares]()
-        exposed = plant.needed + self.standby * (plant.counts - plant.needed)
+        exposed = plant.active + self.standby * (plant.counts - plant.active)
         units = np.c_[exposed, exposed, plant.counts, plant.counts]
         self.arrivals = (self.rates * units).sum(axis=1)  # of units, while all work
         self.wait = self._mean_wait()
         self.downtimes = (self.repair + self.wait)[:, None] + np.outer(self.intervals, [0, 0.5] * 2)
+
+    def _add_maintenance(self, c: int, repair_tail: float) -> float:
+        """Count a component's replacements among its failures, and give its longest time out."""
+        plant, own = self.plant, self.plant.maintenance[c]
+        life, time = timing_of(plant, c, "_life"), timing_of(plant, c, "_replacement")
+        self.wears_out[c], is_minimal = True, plant.components[c].minimal_repair
+        if (age := own.age[0]) == np.inf:
+            return repair_tail
+        hazard = min(life.cumulative_hazard(own.age)[0], _MOST_HAZARD)
+        failures, replacements = (
+            (hazard, 1.0) if is_minimal else (-np.expm1(-hazard), np.exp(-hazard))
+        )
+        working = age if is_minimal else min(age, 1 / self.rates[c, engine.SINGLE])
+        stops, repair = (
+            failures + replacements * own.takes_time,
+            self.repair[c] if failures else 0.0,
+        )
+        self.rates[c, engine.SINGLE] = max(stops, _LEAST_STOPS) / working
+        self._replacements[c] = plant.counts[c] * replacements * (not own.takes_time) / working
+        is_tested = self.rates[c, 1::2].any()
+        if stops or not is_tested:
+            self.repair[c] = (failures * repair + replacements * own.mean_time[0]) / (stops or 1.0)
+        self.never_ends[c] = self.repair[c] == np.inf
+        # Units are replaced in step until a failure, or the spread of their times out, parts them.
+        spread = time.scale[0] * time.law.typical(time.member)[0] / 2
+        variance = spread**2 + is_minimal * failures * repair**2
+        parted = _RELAXATIONS * age / failures if not is_minimal else np.inf
+        self._life_tails[c] = np.nan_to_num(min(parted, age**3 / variance / 2), posinf=0.0)
+        self._life_spreads[c] = np.inf
+        given = plant.components[c]._replacement
+        tail = time.shift[0] + time.scale[0] * _end_of_tail(given, time.member[0]) if given else 0.0
+        return max(repair_tail if failures else 0.0, tail)
 
     def _throughput(self, wait: float) -> Array:
         """Give the rate at which each component's units fail, if each waits so long for a crew."""
@@ -115,8 +146,8 @@ class Approximation:
 
     @cached_property
     def failure_rate(self) -> float:
-        """The long-run rate at which units fail."""
-        return float(self._throughput(self.wait).sum())
+        """The long-run rate at which units fail or are replaced."""
+        return float(self._throughput(self.wait).sum() + self._replacements.sum())
 
     @cached_property
     def chance_as_new(self) -> float:
@@ -130,7 +161,7 @@ class Approximation:
     def _starving_time(self) -> float:
         """Give the relaxation time of the components that higher priorities leave hardly a crew."""
         plant, longest = self.plant, 0.0
-        exposed = plant.needed + self.standby * (plant.counts - plant.needed)
+        exposed = plant.active + self.standby * (plant.counts - plant.active)
         each = np.array([self.arrivals * self.repair, exposed, plant.counts]) * self.can_fail
         loads, sources, units = each.cumsum(axis=1) - each
         for c in np.flatnonzero((loads >= plant.crews) & self.can_fail & plant.by_priority):
@@ -157,12 +188,16 @@ class Approximation:
         return float(found or 1 / self.failure_rate)
 
     @cached_property
+    @np.errstate(divide="ignore")
     def settling_times(self) -> Array:
         """The time that each component takes to forget that it was new, or to fail for good."""
         # A cold spare fails only after those before it.
         lives = self.lives * np.where(self.standby < 1, self.plant.counts, 1)
         if not self.plant.fail_while_down:  # lives stand still, at most while any unit is down
             lives = lives * (1 + self.arrivals * ~self.never_ends @ self.downtimes.max(axis=1))
+        lives = np.where(
+            self.never_ends, lives, np.fmin(lives, self.plant.counts / self._replacements)
+        )
         renewal = _RENEWALS * (lives + self.downtimes[:, 0]) * self.wears_out
         # The last of n hot spares fails after about log n lives.
         last = (_RELAXATIONS + np.log(self.plant.counts)) * lives
@@ -211,7 +246,7 @@ class Approximation:
 
     @property
     def has_fixed_lives(self) -> bool:
-        return any(
+        return any(keeps_time(self.plant, c) for c in self.plant.maintenance) or any(
             name == "_life"
             and self.can_fail[c]
             and self.plant.components[c]._life.law.name == "fixed"
@@ -226,7 +261,7 @@ class Approximation:
     def ratios(self, c: int, downtimes: Array) -> Array:
         """Give the chance of a failure in its own time, by number of working units and kind."""
         working = np.arange(self.plant.counts[c] + 1)
-        active = np.minimum(working, self.plant.needed[c])
+        active = np.minimum(working, self.plant.active[c])
         exposed, struck = active + self.standby[c] * (working - active), np.minimum(working, 1)
         # Crews share the units that are down, and the wait for others matters mostly to the first.
         failed = self.plant.counts[c] - working + 1

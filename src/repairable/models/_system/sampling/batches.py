@@ -18,9 +18,10 @@ from repairable._core.threads import checkpoint, for_each
 from repairable.models._system.plant import Plant
 from repairable.models._system.sampling import tables
 from repairable_kernels.runtime.jit import read_only
-from repairable_kernels.simulation.plant import runs
+from repairable_kernels.simulation.plant import runs, tallies
 from repairable_kernels.simulation.plant.forcing import Guide
 from repairable_kernels.simulation.plant.runs import Plan
+from repairable_kernels.simulation.plant.tallies import Tally
 
 _NO_INDICES, _NO_NUMBERS = read_only(np.empty(0, np.uint32)), read_only(np.empty(0))
 NO_GUIDE = Guide(
@@ -33,6 +34,7 @@ NO_GUIDE = Guide(
     0.0,
     0.0,
 )
+_IMPORTANCE = Tally(tallies.IMPORTANCE, _NO_NUMBERS, _NO_NUMBERS)
 _CONFIDENCE = 0.99
 # Many batches steady the interval's width, but a few must do where one run is long.
 _BATCHES, _FEWEST_BATCHES = 256, 32
@@ -44,7 +46,7 @@ _COST_OF_FORCING = 3.0
 # powers of the step, so that neighbouring points of a sweep mostly make the very same runs.
 _MOST_GROWTH, _MARGIN, _STEP = 16.0, 1.08, 2**0.25
 # With no event in a sample, their mean number is below this, with the confidence above.
-_EVENTS_UNSEEN = 5.3
+EVENTS_UNSEEN = 5.3
 # A sum of a few rare terms is skewed. This many times its variance over its mean covers that.
 _SKEW_ALLOWANCE = 4.0
 # A weighted estimate is trusted once its standard error is below this share of it.
@@ -54,9 +56,24 @@ _TRUSTED_SPREAD = 0.12
 def plan_of(times: Array, **settings: float | bool) -> Plan:
     """Plan plain runs from time 0, apart from the given `settings`."""
     plain = Plan(
-        read_only(np.asarray(times, float)), 0.0, 0.0, False, False, True, False, 0.0, 0.0, math.inf
+        read_only(np.asarray(times, float)),
+        0.0,
+        0.0,
+        False,
+        False,
+        True,
+        False,
+        0.0,
+        0.0,
+        math.inf,
+        0.0,
+        _IMPORTANCE,
     )
     return plain._replace(**{name: type(getattr(plain, name))(x) for name, x in settings.items()})
+
+
+def tally_of(kind: int) -> Tally:
+    return _IMPORTANCE._replace(kind=kind)
 
 
 class Effort(NamedTuple):
@@ -74,7 +91,7 @@ class Means(NamedTuple):
     """The mean scores of a run, with a first axis for several samples."""
 
     scores: Array  # (samples, times, scores)
-    importance: Array
+    sums: Array  # of the plan's tally
 
 
 class Experiment(NamedTuple):
@@ -88,9 +105,16 @@ class Experiment(NamedTuple):
     one_event: Array | float
     # The error that no spread of the runs shows, given the estimates and the number of runs.
     bias: Callable[[Array, float], Array | float] = lambda values, count: 0.0
-    importance: int = 0  # the number of times, or stretches, at which importance is scored
+    sums: int = 0  # how many the plan's tally has
     # The same with runs so many times as long, where that is better than having more of them.
     lengthened: Callable[[float], "Experiment"] | None = None
+
+
+def changed(experiment: Experiment, change: Callable[[Experiment], Experiment]) -> Experiment:
+    """Apply a `change` to an experiment, and to the longer ones that may follow it."""
+    longer = experiment.lengthened
+    lengthened = longer and (lambda stretch: changed(longer(stretch), change))
+    return change(experiment)._replace(lengthened=lengthened)
 
 
 class Unfinished(TooLarge):
@@ -106,10 +130,11 @@ class _Sample:
         are_long = experiment.lengthened or _BATCHES * experiment.events > 4 * FIRST_EVENTS
         self.batches = batches or (_FEWEST_BATCHES if are_long else _BATCHES)
         self.scores = np.zeros((self.batches, len(experiment.plan.times), runs.SCORES))
-        self.importance = np.zeros((self.batches, 2 * len(plant.counts) * experiment.importance))
+        self.sums = np.zeros((self.batches, experiment.sums))
         self.is_forced = len(experiment.guide.operands) > 0
         self.cost = _COST_OF_FORCING if self.is_forced else 1.0
-        self.cost *= 1 + min(len(plant.counts), 30) / 4 * bool(experiment.importance)
+        scans = experiment.sums and experiment.plan.tally.kind != tallies.EVENTS
+        self.cost *= 1 + min(len(plant.counts), 30) / 4 * scans
         self.each, self.work = 0, 0.0  # the runs in a batch, and all their events
 
     def extend_to(self, each: int, most_work: float, status: str) -> None:
@@ -125,7 +150,7 @@ class _Sample:
         def task(b: int) -> None:
             checkpoint(status)
             own = slice(b, b + step)
-            totals = self.scores[own], self.importance[own], events[own]
+            totals = self.scores[own], self.sums[own], events[own]
             runs.run(*self.model, plan, rows[own], self.seed, stop, *totals)
             if events[own].min() < 0:
                 stop[0] = True
@@ -152,7 +177,7 @@ class _Sample:
             whole = totals.sum(axis=0, keepdims=True)
             return np.concatenate([whole / count, (whole - totals).clip(0) / (count - self.each)])
 
-        estimates = experiment.estimate(Means(means(self.scores), means(self.importance)))
+        estimates = experiment.estimate(Means(means(self.scores), means(self.sums)))
         values, others = estimates[0], estimates[1:] / estimates[0]
         spread = np.nan_to_num(
             others.std(axis=0) * np.sqrt(self.batches - 1), nan=np.inf, posinf=np.inf
@@ -160,12 +185,12 @@ class _Sample:
         quantile = special.stdtrit(self.batches - 1, (1 + _CONFIDENCE) / 2)
         error = values * (quantile * spread + _SKEW_ALLOWANCE * spread**2)
         is_constant = (values == 0) | (spread < 1e-12)
-        error = np.where(is_constant, _EVENTS_UNSEEN * experiment.one_event / count, error)
+        error = np.where(is_constant, EVENTS_UNSEEN * experiment.one_event / count, error)
         if self.is_forced:
             # Where a few weights make up the sum, larger ones may be still unseen. Then nothing is
             # known beyond what plain runs would have shown.
             unseen = np.where(
-                experiment.one_event, _EVENTS_UNSEEN * experiment.one_event / count, np.inf
+                experiment.one_event, EVENTS_UNSEEN * experiment.one_event / count, np.inf
             )
             error = np.where((spread > _TRUSTED_SPREAD) & (values != 0), error + unseen, error)
         error = error + experiment.bias(values, count)

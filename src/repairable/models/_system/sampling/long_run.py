@@ -4,15 +4,17 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from repairable._core.grid import Array
 from repairable._core.solution import Solution
+from repairable.models._system.maintenance import can_stop
 from repairable.models._system.measures import FAILURES, MEASURES
 from repairable.models._system.plant import Plant
 from repairable.models._system.sampling import regeneration
-from repairable.models._system.sampling.approximation import Approximation, can_fail
+from repairable.models._system.sampling.approximation import Approximation
 from repairable.models._system.sampling.batches import (
     FIRST_EVENTS,
     NO_GUIDE,
@@ -21,8 +23,10 @@ from repairable.models._system.sampling.batches import (
     Means,
     Unfinished,
     sample,
+    tally_of,
 )
-from repairable_kernels.simulation.plant import runs
+from repairable_kernels.simulation.plant import runs, tallies
+from repairable_kernels.simulation.plant.tallies import Tally
 
 # Cycles of up to this many events are used even if a window would be shorter.
 _SHORT_CYCLE = 300.0
@@ -35,33 +39,56 @@ _LONG_RUN_EVENTS = FIRST_EVENTS / 32
 _FEW_FAILURES = 3.0
 
 
+class Scoring(NamedTuple):
+    """What a long run gives after the three measures: the time averages of a tally's sums."""
+
+    tally: Tally
+    one_event: Array  # about what one event adds to each sum; 0 if it cannot happen
+    may_force: bool
+    # From the averages, and the share of each component's events that runs may misjudge, to errors.
+    bias: Callable[[Array, Array], Array | float] = lambda averages, shares: 0.0
+
+
+def measures(rough: Approximation, importance: bool) -> Scoring:
+    one_event = np.full(2 * len(rough.rates) * importance, rough.longest_downtime)
+    return Scoring(tally_of(tallies.IMPORTANCE), one_event, True)
+
+
 def solve(
     plant: Plant, excess: Callable[[Solution], float], effort: Effort, importance: bool = False
 ) -> Solution:
     """Sample one point's measures, and if asked the rows of importance."""
-    if not can_fail(plant).any():
+    if not can_stop(plant).any():
         ones = np.ones((len(plant.counts), 1))
         critical = plant.structure.chances(ones, 0 * ones).critical if importance else ones[:0]
         return Solution(np.r_[1.0, 0.0, 0.0, np.c_[critical, 0 * critical].ravel()])
     rough = Approximation(plant)
-    return sample_with(rough, lambda x: sample(plant, x, excess, effort), importance)
+    return sample_with(
+        rough, lambda x: sample(plant, x, excess, effort), measures(rough, importance)
+    )
 
 
 def sample_with(
-    rough: Approximation, run: Callable[[Experiment], Solution], importance: bool = False
+    rough: Approximation, run: Callable[[Experiment], Solution], scoring: Scoring
 ) -> Solution:
     """Call `run` on cycles if they should be short, and on windows if they are not."""
     if np.any(rough.never_ends & (rough.longest_repairs < np.inf)):
         raise ValueError("a repair time has an infinite mean, so its long run cannot be sampled")
+    for c, own in rough.plant.maintenance.items():
+        if own.age[0] == np.inf and not rough.never_ends[c]:
+            raise ValueError(
+                f"component {rough.plant.components[c].name!r} ages for ever, with minimal repairs "
+                "and no replace_at, so its long run cannot be sampled; ask about a finite time"
+            )
     length = regeneration.cycle_length(rough) if rough.forgets_its_past else math.inf
     window = regeneration.WINDOW * rough.memory
     if length <= max(window, _SHORT_CYCLE / (2 * rough.failure_rate)):
         with suppress(Unfinished):
-            return run(_experiment(rough, regeneration.cycles(rough, length, False), importance))
-    return run(_in_windows(rough, importance, 1.0))
+            return run(_experiment(rough, regeneration.cycles(rough, length, False), scoring))
+    return run(_in_windows(rough, scoring, 1.0))
 
 
-def _in_windows(rough: Approximation, importance: bool, stretch: float) -> Experiment:
+def _in_windows(rough: Approximation, scoring: Scoring, stretch: float) -> Experiment:
     affordable = _FIRST_RUN_EVENTS / (2 * rough.failure_rate * regeneration.WINDOW)
     start_up = rough.memory + min(rough.settling_times.max(), affordable)
     length = regeneration.WINDOW * start_up
@@ -74,14 +101,15 @@ def _in_windows(rough: Approximation, importance: bool, stretch: float) -> Exper
         start_up, min(rough.memory + rough.settling_times.max(), length / 4), length / 20
     )
     found = regeneration.windows(rough, start_up, length, False)
-    if len(found.guide.operands) and rough.forgets_its_past:
-        return _experiment(rough, found, importance)
-    plain = _experiment(rough, found._replace(guide=NO_GUIDE), importance)
-    return plain._replace(lengthened=partial(_in_windows, rough, importance))
+    if len(found.guide.operands) and scoring.may_force and rough.forgets_its_past:
+        return _experiment(rough, found, scoring)
+    plain = _experiment(rough, found._replace(guide=NO_GUIDE), scoring)
+    return plain._replace(lengthened=partial(_in_windows, rough, scoring))
 
 
-def _experiment(rough: Approximation, kind: regeneration.Runs, importance: bool) -> Experiment:
-    plan, is_forced = kind.plan, len(kind.guide.operands) > 0
+def _experiment(rough: Approximation, kind: regeneration.Runs, scoring: Scoring) -> Experiment:
+    kind = kind if scoring.may_force else kind._replace(guide=NO_GUIDE)
+    plan, is_forced = kind.plan._replace(tally=scoring.tally), len(kind.guide.operands) > 0
     start_up = math.inf if plan.is_cycle else float(plan.times[0])
     scored = kind.length if plan.is_cycle else float(plan.times[1]) - start_up
 
@@ -90,7 +118,7 @@ def _experiment(rough: Approximation, kind: regeneration.Runs, importance: bool)
         up, down, failures = (scores[:, x] for x in (runs.TIME_UP, runs.TIME_DOWN, runs.FAILURES))
         if is_forced and not plan.is_cycle:  # the window's length is known better than its weights
             up = np.maximum(scored - down, 0.0)
-        return np.c_[up, down, failures, means.importance] / (up + down)[:, None]
+        return np.c_[up, down, failures, means.sums] / (up + down)[:, None]
 
     def bias(values: Array, count: float) -> Array:
         """Allow for components that fail too seldom to be seen, or have not yet settled."""
@@ -100,12 +128,18 @@ def _experiment(rough: Approximation, kind: regeneration.Runs, importance: bool)
         missing = np.maximum(missing, rough.still_in_step(start_up, scored))
         errors[:FAILURES] = 2 * shares.down * (missing @ shares.criticality)
         errors[FAILURES] = 2 * (missing @ shares.frequency)
+        unsettled = np.maximum(
+            rough.settling_times > start_up, rough.still_in_step(start_up, scored)
+        )
+        errors[MEASURES:] = scoring.bias(values[MEASURES:], unsettled)
         # Runs that keep time all cut the same outage at a window's ends, and no spread shows it.
         return errors + one_event / scored * rough.has_fixed_lives
 
-    one_event = np.full(MEASURES + 2 * len(rough.rates) * importance, rough.longest_downtime)
+    one_event = np.r_[np.zeros(MEASURES), scoring.one_event]
     one_event[:FAILURES], one_event[FAILURES] = (
         rough.longest_downtime * rough.can_stay_down,
         rough.can_go_down,
     )
-    return Experiment(plan, kind.guide, kind.events, estimate, one_event / scored, bias, importance)
+    return Experiment(
+        plan, kind.guide, kind.events, estimate, one_event / scored, bias, len(one_event) - MEASURES
+    )

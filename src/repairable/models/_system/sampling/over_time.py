@@ -25,6 +25,7 @@ from repairable.models._system.sampling.batches import (
     Effort,
     Experiment,
     Means,
+    changed,
     plan_of,
     sample,
 )
@@ -151,7 +152,7 @@ def _directly(rough: Approximation, question: Question, times: Array, run: _Run)
                 ].swapaxes(0, 1)
                 rate = rate + np.where(own > 0, (after - before) / (2 * _NEARBY * own), 0.0)
             measures = np.stack([(1 - down).clip(0) if is_forced else up, down, rate], axis=1)
-            importance = means.importance.reshape(len(up), len(own), -1).swapaxes(1, 2)
+            importance = means.sums.reshape(len(up), len(own), -1).swapaxes(1, 2)
             return np.concatenate([measures, importance], axis=1)
         up, down, failures = np.moveaxis(totals[..., : runs.FAILURES + 1], -1, 0)
         if question is Question.SURVIVAL:
@@ -163,8 +164,8 @@ def _directly(rough: Approximation, question: Question, times: Array, run: _Run)
         lasting = 1.0 if is_instant else np.minimum(own, rough.longest_downtime)
         one_event[:2] *= lasting * rough.can_stay_down
     events = 2 * rough.failure_rate * last + rough.events_to_start + len(stops) + 4 * is_forced
-    scored = len(stops) * (question is Question.IMPORTANCE)
-    return run(Experiment(plan, guide, events, estimate, one_event, importance=scored))
+    sums = len(stops) * 2 * len(rough.rates) * (question is Question.IMPORTANCE)
+    return run(Experiment(plan, guide, events, estimate, one_event, sums=sums))
 
 
 def _from_long_run(rough: Approximation, question: Question, times: Array, run: _Run) -> Solution:
@@ -189,7 +190,6 @@ def _from_long_run(rough: Approximation, question: Question, times: Array, run: 
             own = np.reshape(experiment.bias(values[:, 0] / lengths[0], count), (-1, 1))
             return own * lengths + values[[DOWN, *range(DOWN, len(values))]] * start_share
 
-        longer = experiment.lengthened
         one_event = (
             times / rough.memory
             if question is Question.SURVIVAL
@@ -199,9 +199,9 @@ def _from_long_run(rough: Approximation, question: Question, times: Array, run: 
             estimate=lambda means: at_times(experiment.estimate(means)),
             one_event=one_event,
             bias=bias,
-            lengthened=longer and (lambda stretch: over_time(longer(stretch))),
         )
 
     if question is Question.SURVIVAL:
-        return first_failure.sample_with(rough, lambda x: run(over_time(x)))
-    return long_run.sample_with(rough, lambda x: run(over_time(x)), question is Question.IMPORTANCE)
+        return first_failure.sample_with(rough, lambda x: run(changed(x, over_time)))
+    scoring = long_run.measures(rough, question is Question.IMPORTANCE)
+    return long_run.sample_with(rough, lambda x: run(changed(x, over_time)), scoring)

@@ -32,7 +32,7 @@ def simulate(sweep: Sweep, rows: Array, seed: Array, stop: Array, totals: Array)
         totals[chosen] = scores[:, 0, : runs.FAILURES + 1]
 
 
-@np.errstate(divide="ignore")
+@np.errstate(all="ignore")
 def events_of_a_run(components: list[Component], horizon: float | Array) -> Array:
     """Estimate the work of one run, in events."""
     rate: Array = np.zeros(())
@@ -41,6 +41,14 @@ def events_of_a_run(components: list[Component], horizon: float | Array) -> Arra
         life = np.divide(1.0, x.failure_rate) if x._life is None else x._life.typical
         repair = np.divide(1.0, x.repair_rate) if x._repair is None else x._repair.typical
         ways = np.maximum(x.standby, 1) * (1 / (life + repair) + x.hidden_failure_rate)
+        ways = ways + np.maximum(x.standby, 1) / x.replace_at
+        if x.minimal_repair and x._life:
+            ages = np.minimum(x.replace_at, horizon * np.maximum(x.standby, 1))
+            standard = np.maximum(ages - x._life.shift, 0.0) / x._life.scale
+            hazard = np.nan_to_num(
+                x._life.law.cumulative_hazard(standard, x._life.member), posinf=1e3
+            )
+            ways = ways + 1 / (ages / hazard + repair)
         rate = rate + 2 * as_float(x.count) * ways
         # Each unit draws its life at the start, and may fail once however long its repair takes.
         first = np.minimum(horizon / life, 1) if x._life is None else 1.0

@@ -1,0 +1,5 @@
+"""What a plant's repairs, replacements, tests and downtime cost."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,248 @@
+"""A plant's flows from new, averaged up to a horizon with a discount, exactly.
+
+Independent units without a horizon need only renewal reward. Otherwise the rate of each flow is
+integrated over time, and what happens at fixed times is added: replacements, and the repairs that
+tests find.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from repairable._chain import solvers
+from repairable._chain.periodic.schedule import SAME_TIME, Schedule
+from repairable._core.grid import Array, members
+from repairable._core.limits import NoExactMethod
+from repairable._core.solution import ErrorKind, Solution, concatenate, gather, stack
+from repairable._core.tolerance import SMALLEST
+from repairable.models._system.chains.proof_tests import schedules_of
+from repairable.models._system.costs import long_run
+from repairable.models._system.costs.flows import (
+    DOWNTIME,
+    HIDDEN,
+    REPAIRS,
+    REPLACEMENTS,
+    Flow,
+    as_independent,
+    of_each_alone,
+    rewards_of,
+)
+from repairable.models._system.independent import curves, general_durations
+from repairable.models._system.independent.curves import PlantCurves
+from repairable.models._system.independent.general_durations import Demand
+from repairable.models._system.independent.quadrature import integrals, panel_edges
+from repairable.models._system.independent.renewal_reward import (
+    cycle_of,
+    discount_at,
+    discounted_length,
+    has_independent_units,
+)
+from repairable.models._system.maintenance import without_idle_maintenance
+from repairable.models._system.measures import DOWN, FAILURES, MEASURES
+from repairable.models._system.over_time import transient
+from repairable.models._system.plant import Plant
+
+# The rows of `Plant.asked`, after the first.
+HORIZON, DISCOUNT_RATE = 1, 2
+# An integral ends where the discount has this exponent.
+_LAST_EXPONENT = 80.0
+# With more tests than the first number, those after so many common periods are taken to repeat.
+_FEW_TESTS, _PERIODS = 64, (8, 64, 512, 4096)
+# The units that a test will find are counted this share of an interval before it.
+_JUST_BEFORE = 1e-10
+# A unit's early values keep their digits from this share of the horizon on.
+_EARLY = 1e-2
+_UNSETTLED = "the plant does not settle into the period of its tests"
+
+
+class _Curves(NamedTuple):
+    """Some flows over time. Each solution is (flows, points, times)."""
+
+    rates: Callable[[Array], Solution]
+    # Gives the times after a start and up to an end at which the flows jump, and by how much.
+    jumps: Callable[[float, float], tuple[Array, Solution]] | None
+    edges: Array = np.empty(0)  # which an integral needs, beside those of the tests
+    is_smooth: bool = True
+
+
+# (a plant whose points share their tests, its flows, the last time, the settings) -> their curves
+_CurvesOf = Callable[[Plant, Sequence[Flow], float, "solvers.Timeline"], _Curves]
+
+
+def _of_chain(
+    plant: Plant, flows: Sequence[Flow], _: float, settings: "solvers.Timeline"
+) -> _Curves:
+    if not any(x.kind == REPLACEMENTS and x.component in plant.maintenance for x in flows):
+        plant = without_idle_maintenance(plant)
+
+    def allowance(values: Array) -> Array:
+        return (
+            transient.RELATIVE_OVER_ABSOLUTE
+            * settings.tol
+            / 10
+            * values.mean(axis=-1, keepdims=True)
+        )
+
+    def means(chosen: Sequence[Flow], times: Array) -> Solution:
+        rewards = rewards_of(plant, chosen, allowance, False)
+        return transient.of_joint_chain(settings.at(times), plant, further=rewards)[MEASURES:]
+
+    def found_by_tests(start: float, end: float) -> tuple[Array, Solution]:
+        ((schedule, _, _),) = schedules_of(plant)
+        tests = list(schedule.between(start, end))
+        times = np.array([time for time, _ in tests])
+        is_due = np.array(
+            [
+                [x.kind == REPAIRS and x.component in plant.tested[due] for _, due in tests]
+                for x in flows
+            ]
+        )
+        if not is_due.any():
+            return np.empty(0), Solution(np.empty((len(flows), plant.points, 0)))
+        before = times - np.maximum(
+            _JUST_BEFORE * np.minimum(times, schedule.periods.min()), 8 * SAME_TIME * times
+        )
+        waiting = means([Flow(HIDDEN, max(x.component, 0)) for x in flows], before)
+        return times, (waiting * is_due[:, None]).widened(10 * _JUST_BEFORE)
+
+    is_smooth = not plant.durations
+    return _Curves(
+        partial(means, flows), found_by_tests if len(plant.tested) else None, is_smooth=is_smooth
+    )
+
+
+def _solved_alone(plant: Plant, end: float, settings: "solvers.Timeline") -> PlantCurves:
+    demand: Demand = curves.demands(plant, end * np.array([_EARLY, 1.0]), settings.tol)[0]
+    return PlantCurves(plant, partial(transient.of_own_chain, settings), demand)
+
+
+def _downtime(plant: Plant, _: Sequence[Flow], end: float, settings: "solvers.Timeline") -> _Curves:
+    solved = _solved_alone(without_idle_maintenance(plant), end, settings)
+    return _Curves(
+        lambda t: solved.at(t)[DOWN : DOWN + 1], None, solved.edges(end), solved.is_smooth
+    )
+
+
+def _of_units(
+    one: Plant, flows: Sequence[Flow], end: float, settings: "solvers.Timeline"
+) -> _Curves:
+    if len(one.tested) or not one.units_age_alike[0]:
+        raise NoExactMethod(
+            "the repairs of units that wear out are counted only without tests or cold spares"
+        )
+    solved = _solved_alone(one, end, settings)
+    ((_, component),), kinds = solved.general, np.array([x.kind for x in flows])
+    rows = np.array([DOWN, FAILURES, MEASURES])[kinds]
+
+    def jumps(start: float, end: float) -> tuple[Array, Solution]:
+        atoms = component.atoms()
+        atoms = atoms.where((atoms.time > start) & (atoms.time <= end * (1 + SAME_TIME)))
+        times, places = np.unique(atoms.time, return_inverse=True)
+        sizes = np.zeros((REPLACEMENTS + 1, one.points, len(times)))
+        sizes[REPAIRS + atoms.is_replacement, atoms.point, places] = component.count * atoms.chance
+        return times, Solution(sizes[kinds])
+
+    return _Curves(
+        lambda t: component.unit_at(t)[rows] * component.count, jumps, solved.edges(end), False
+    )
+
+
+def _totals(
+    found: _Curves, plant: Plant, schedule: Schedule, start: float, end: float, rate: Array
+) -> Solution:
+    """Sum the flows after `start` and up to `end`, discounted at each point's `rate`."""
+
+    def discounted(flows: Solution, times: Array) -> Solution:
+        return flows * discount_at(times, rate[:, None])
+
+    # The discount needs panels of its own, where it falls faster than anything else changes.
+    doublings = np.arange(math.ceil(math.log2(1 + (end - start) * rate.max())))
+    own = np.r_[found.edges, start + (end - start) * 0.5**doublings]
+    edges = np.union1d(
+        panel_edges(plant, schedule, start, end), own[(own > start) & (own < end * (1 - 1e-9))]
+    )
+    total = integrals(lambda t: discounted(found.rates(t), t), edges, edges[-1:], found.is_smooth)[
+        ..., 0
+    ]
+    if found.jumps is None:
+        return total
+    times, sizes = found.jumps(start, end)
+    return total + discounted(sizes, times).mapped(lambda x: x.sum(axis=-1))
+
+
+def _on_one_schedule(
+    curves_of: _CurvesOf, plant: Plant, flows: Sequence[Flow], schedule: Schedule, tol: float
+) -> Solution:
+    horizon, rate = plant.asked[HORIZON, 0], plant.asked[DISCOUNT_RATE]
+    end = min(horizon, _LAST_EXPONENT / rate.min() if rate.all() else np.inf, 1e300)
+    settings, period = transient.timeline_for(0.0, tol), schedule.common_period
+    if schedule.count(0.0, end) > _FEW_TESTS and period:
+        for periods in _PERIODS:
+            start = schedule.settled + periods * period
+            # The periods that repeat must end at the horizon.
+            start += (horizon - start) % period if horizon < np.inf else 0.0
+            if 2 * start >= end:
+                break
+            found = curves_of(plant, flows, start + period, settings)
+            totals = partial(_totals, found, plant, schedule)
+            settled = long_run.solve(plant, flows, tol / 10, lambda x: tol / 10 * x)
+            gap = abs(totals(start, start + period, 0 * rate).values / period - settled.values)
+            rest = discounted_length(np.array(horizon - start), rate)
+            repeats = rest / discounted_length(np.array(period), rate)
+            total = totals(0.0, start, rate) + totals(start, start + period, rate) * repeats
+            doubt = (gap + settled.error) * rest * discount_at(np.array(start), rate)
+            if (
+                is_settled := np.all(doubt <= tol / 4 * np.maximum(total.values, SMALLEST))
+            ) or periods == _PERIODS[-1]:
+                return total.widened(
+                    absolute=doubt, kind=ErrorKind.ESTIMATE, cause="" if is_settled else _UNSETTLED
+                )
+    found = curves_of(plant, flows, end, settings)
+    total = _totals(found, plant, schedule, 0.0, end, rate)
+    if end == horizon:
+        return total
+    last = found.rates(np.array([end])).values[..., 0] + total.values / end
+    return total.widened(absolute=last * end * math.exp(-_LAST_EXPONENT), kind=ErrorKind.ESTIMATE)
+
+
+def _integrated(curves_of: _CurvesOf, tol: float, plant: Plant, flows: Sequence[Flow]) -> Solution:
+    """Average the flows, solving together the points that can share the panels of an integral."""
+
+    def of_one_horizon(part: Plant) -> Solution:
+        each = (
+            (x.points, _on_one_schedule(curves_of, part.at(x.points), flows, x.schedule, tol))
+            for x in schedules_of(part)
+        )
+        return gather(each)
+
+    def of_few(part: Plant) -> Solution:
+        groups = members(np.unique(part.asked[HORIZON], return_inverse=True)[1])
+        return gather((x, of_one_horizon(part.at(x))) for x in groups)
+
+    totals = concatenate([of_few(plant.at(x)) for x in curves.sharing_panels(plant)], axis=1)
+    return totals * (1 / discounted_length(plant.asked[HORIZON], plant.asked[DISCOUNT_RATE]))
+
+
+def _of_one(tol: float, one: Plant, flows: Sequence[Flow]) -> Solution:
+    """Find the flows of a plant of one component. It is down only if it is a single unit."""
+    if np.all(one.asked[HORIZON] == np.inf) and has_independent_units(one, 0):
+        cycle = cycle_of(one, 0, one.asked[DISCOUNT_RATE])
+        return stack([long_run.from_cycle(cycle, x.kind) for x in flows]) * one.units
+    return _integrated(
+        _of_units if general_durations.applies_to(one) else _of_chain, tol, one, flows
+    )
+
+
+def solve(plant: Plant, flows: Sequence[Flow], tol: float) -> Solution:
+    """Give the flows as (flows, points). Of the times down, it takes only the plant's."""
+    if independent := as_independent(plant):
+        return of_each_alone(
+            independent,
+            flows,
+            partial(_of_one, tol),
+            lambda x: _integrated(_downtime, tol, x, [DOWNTIME])[0],
+        )
+    return _integrated(_of_chain, tol, plant, flows)

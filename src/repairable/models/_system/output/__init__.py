@@ -1,0 +1,5 @@
+"""The long-run distribution of what a plant can deliver."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,157 @@
+"""The output of a plant whose components are independent.
+
+The chance that fewer than m of a component's units work is its unavailability, were m needed. So
+the solvers of the long run give every component's distribution. Components that are mentioned
+twice, or that keep in step through their tests, are taken case by case.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from repairable._core.grid import Array
+from repairable._core.limits import TooLarge
+from repairable._core.solution import Solution, stack
+from repairable._core.tolerance import SMALLEST
+from repairable.models._system.long_run import lockstep, maintained, steady_state
+from repairable.models._system.long_run.insensitivity import with_means_only
+from repairable.models._system.long_run.of_independent import steady_state_by_component
+from repairable.models._system.maintenance import keeps_time, without_idle_maintenance
+from repairable.models._system.measures import DOWN, UP
+from repairable.models._system.output import gates
+from repairable.models._system.output.gates import Delivery
+from repairable.models._system.output.levels import Arithmetic, Levels
+from repairable.models._system.plant import Plant
+from repairable.models._system.structure_function.gates import structure_function_of
+
+# Each case of the components that keep in step takes a long run, and any case a pass of gates.
+_MOST_CASES_IN_STEP, _MOST_CASES = 256, 4096
+# A component's distribution takes about the square of its count in operations.
+_MOST_OPERATIONS = 4e9
+
+
+class _Counts(NamedTuple):
+    """The chances of some components' cases, as (*cases of each, points), and their relative error.
+
+    A component's first case is that it is down, and the others are its `unit_counts`.
+    """
+
+    components: Sequence[int]
+    chances: Array
+    error: float
+
+
+def unit_counts(plant: Plant, capacities: Array, c: int) -> Array:
+    """List the numbers of working units at which a component works and gives different levels."""
+    has_levels = 0 < capacities[c] < np.inf
+    return np.arange(plant.needed[c], (plant.counts[c] if has_levels else plant.needed[c]) + 1)
+
+
+def _needing(plant: Plant, components: Sequence[int], needed: Sequence[int]) -> Plant:
+    """Put some components in parallel, with other numbers needed. The same units still run."""
+    size = len(components)
+    part = plant.part(components, structure_function_of(size, (tuple(range(size)),), (1,)))
+    return part.with_numbers(needed=np.repeat(np.array(needed, float)[:, None], plant.points, 1))
+
+
+def _worst(found: Solution) -> float:
+    return float(np.max(found.relative_error(SMALLEST))) + found.rounding
+
+
+def _of_steady(plant: Plant, chosen: Sequence[int], counts: list[Array]) -> Iterator[_Counts]:
+    """Solve a copy of each component for each of its cases, all at once."""
+    sizes = [len(counts[c]) for c in chosen]
+    if plant.counts[chosen] @ np.array(sizes, float) * plant.points > _MOST_OPERATIONS:
+        raise TooLarge("a component has too many units to list its levels")
+    copies = _needing(
+        plant,
+        np.repeat(chosen, sizes).tolist(),
+        np.concatenate([counts[c] for c in chosen]).tolist(),
+    )
+    found = maintained.with_exponential_units(copies)
+    each = steady_state_by_component(with_means_only(found.plant))[:2].widened(found.error)
+    error = _worst(each)
+    for c, first, size in zip(chosen, itertools.accumulate(sizes, initial=0), sizes):
+        up, down = each.values[[UP, DOWN], first : first + size]
+        # The chance of just so many is a difference of neighbours, in whichever tail is smaller.
+        between = np.where(down[1:] < up[:-1], down[1:] - down[:-1], up[:-1] - up[1:])
+        yield _Counts([c], np.concatenate([down[:1], between.clip(0), up[-1:]]), error)
+
+
+def _in_step(plant: Plant, chosen: list[int], counts: list[Array], tol: float) -> _Counts:
+    """Difference the chances that each component has fewer than some number of working units."""
+    shape = tuple(len(counts[c]) + 1 for c in chosen)
+    if (cases := math.prod(shape)) > _MOST_CASES_IN_STEP:
+        raise TooLarge(f"its tested components have {cases:,} combinations of levels")
+
+    def all_below(case: tuple[int, ...]) -> Solution:
+        bounded = [(c, int(counts[c][i])) for c, i in zip(chosen, case) if i < len(counts[c])]
+        if not bounded:
+            return Solution(np.ones(plant.points))
+        return steady_state.exactly(_needing(plant, *zip(*bounded)), False, tol / cases)[DOWN]
+
+    below = stack([all_below(case) for case in np.ndindex(shape)])
+    chances = below.values.reshape(*shape, -1)
+    for axis in range(len(shape)):
+        chances = np.diff(chances, axis=axis, prepend=0.0)
+    return _Counts(chosen, chances.clip(0), cases * _worst(below))
+
+
+def delivery(capacity: float, counts: Array, chances: Array) -> Delivery:
+    """Turn the chances of a component's cases, which are (cases, points), into its levels."""
+    return Delivery(chances[0], Levels(capacity * counts, chances[1:].T))
+
+
+class Components:
+    """The cases of a plant's components, at points that have the same `capacities`."""
+
+    def __init__(self, plant: Plant, capacities: Array, tol: float) -> None:
+        plant, size = without_idle_maintenance(plant), len(plant.counts)
+        self.structure, self.counts = (
+            plant.structure,
+            [unit_counts(plant, capacities, c) for c in range(size)],
+        )
+        regular = [c for c in plant.maintenance if keeps_time(plant, c)]
+        periodic = sorted({*plant.tested.tolist(), *lockstep.clockwork(plant).tolist(), *regular})
+        steady = [c for c in range(size) if c not in periodic]
+        self.groups = list(_of_steady(plant, steady, self.counts)) if steady else []
+        is_repeated = gates.mentioned_twice(self.structure)
+        self.by_case = [x for x in self.groups if is_repeated[x.components[0]]]
+        if periodic:
+            self.groups.append(together := _in_step(plant, periodic, self.counts, tol))
+            self.by_case += [together] * (len(periodic) > 1 or bool(is_repeated[periodic[0]]))
+        if (cases := math.prod(x.chances[..., 0].size for x in self.by_case)) > _MOST_CASES:
+            raise TooLarge(
+                f"the components that it mentions twice have {cases:.3g} combinations of levels"
+            )
+        self.error = sum(x.error for x in self.groups)
+
+    def levels(self, arithmetic: Arithmetic, capacities: Array, points: slice) -> Levels:
+        """Find the plant's levels at some points."""
+        parts = {
+            x.components[0]: delivery(
+                capacities[x.components[0]], self.counts[x.components[0]], x.chances[:, points]
+            )
+            for x in self.groups
+            if len(x.components) == 1
+        }
+        ones = np.ones(self.groups[0].chances[..., points].shape[-1])
+        found = Levels(np.empty(0), np.empty((len(ones), 0)))
+        for cases in itertools.product(*(np.ndindex(x.chances.shape[:-1]) for x in self.by_case)):
+            chance = ones
+            for group, case in zip(self.by_case, cases):
+                chance = chance * group.chances[case][points]
+                for c, i in zip(group.components, case):
+                    parts[c] = delivery(
+                        capacities[c], self.counts[c][[i - 1]], np.outer([not i, i > 0], ones)
+                    )
+            if chance.any():
+                with arithmetic.weighted(chance[0]):
+                    given = gates.of_independent(
+                        arithmetic, self.structure, [parts[c] for c in range(len(self.counts))]
+                    )
+                found = arithmetic.mixture([found, given.times(chance)]) if self.by_case else given
+        return found
