@@ -23,6 +23,7 @@ GROUPS = [
     "fault_trees",
     "without_joint_chain",
     "durations",
+    "maintenance",
     "sweeps",
     "scaling",
     "start_up",

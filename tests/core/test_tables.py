@@ -67,7 +67,7 @@ def test_results_of_one_point_are_one_row():
     best = rp.minimize(lambda a: (a - 2) ** 2, {"a": range(5)})
     assert best.to_frame().x_a.tolist() == [2]
     fit = rp.fit_geometric_process(1 + np.random.default_rng(0).random(30))
-    search = rp.parabolic_search(lambda x: -((x - 1) ** 2), 0, 0.5, 3)
+    search = rp.parabolic_search(lambda x: -((x - 1) ** 2), [0, 0.5, 3])
     assert len(fit.to_frame()) == len(search.to_frame()) == 1
 
 

@@ -323,7 +323,9 @@ def _kept(alike: _Alike, members: tuple[int, ...], fineness: Fineness) -> Densit
 
 def densities_of(law: laws.Law, member: Array, fineness: Fineness) -> tuple[Densities, Array]:
     """Tabulate the members that some points use, and give each point's place among them."""
-    members, places = np.unique(member.astype(np.intp), return_inverse=True)
+    members, places = np.zeros(1, np.intp), np.zeros(len(member), np.intp)
+    if member.any():
+        members, places = np.unique(member.astype(np.intp), return_inverse=True)
     if len(members) <= thresholds.KEEP_TABLES_UP_TO:  # sweeps and searches often vary only scales
         return _kept(_Alike(law.key, law), tuple(members.tolist()), fineness), places
     return _of_law(law, members, fineness), places

@@ -192,10 +192,11 @@ def test_minimal_repair_without_replacement():
 
 def test_a_deteriorating_system_agrees():
     ages = np.array([300.0, 900.0])
+    costs = {"replacement_cost": 7, "planned_replacement_cost": 2, "replacement_time": 4}
     other = rp.DeterioratingSystem(
-        lifetime=LIFE, mean_repair=1.0, replacement_cost=7, mean_replacement=4
+        lifetime=LIFE, mean_repair=1, life_ratio=1, repair_ratio=1, **costs
     )
-    ours = unit(replace_at=ages, repair_time=4, repair_cost=7, replacement_cost=7)
+    ours = unit(replace_at=ages, repair_time=4, repair_cost=7, replacement_cost=2)
     close(rp.System(ours).cost_rate(), other.cost_rate(1, ages), rtol=1e-9, atol=0)
 
 

@@ -56,7 +56,7 @@ def test_ieee_rts_79():
 
 
 def test_rts_with_as_many_crews_as_ever_matter_is_sampled():
-    found, exact = rts(crews=12).output(tol=0.01), rts().output()
+    found, exact = rts(crews=12).output("sampling"), rts().output()
     assert found.is_sampled
     for read in ("prob_below", "shortfall"):
         value, error = getattr(found, read)([2600, 2850, 3405], return_error=True)
@@ -156,13 +156,9 @@ def test_capacities_that_share_no_grid_are_merged_within_their_error():
     below = np.r_[0, chances[order].cumsum()]
     for demand in (2.5, 12, 30, 43, 52):
         value, error = found.prob_below(demand, return_error=True)
-        close(
-            value,
-            chances @ below[np.searchsorted(second[order], demand - first)],
-            rtol=1e-10,
-            atol=error,
-        )
-        assert error < 0.1 * value
+        expected = chances @ below[np.searchsorted(second[order], demand - first)]
+        close(value, expected, rtol=1e-10, atol=error)
+        close(value, expected, rtol=2e-3, atol=1e-20)
 
 
 def test_a_sweep_gives_what_its_points_do():

@@ -43,6 +43,9 @@ def keeps_time(plant: Plant, c: int) -> bool:
 
     Such units start together and never drift out of step.
     """
+    times = plant.components[c]._repair, plant.components[c]._replacement
+    if all(x and x.law.name != "fixed" for x in times):
+        return False
     life, repair, replacement = (
         timing_of(plant, c, x) for x in ("_life", "_repair", "_replacement")
     )

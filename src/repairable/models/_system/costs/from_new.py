@@ -66,6 +66,7 @@ class _Curves(NamedTuple):
     jumps: Callable[[float, float], tuple[Array, Solution]] | None
     edges: Array = np.empty(0)  # which an integral needs, beside those of the tests
     is_smooth: bool = True
+    totals: Callable[[Array], Solution] | None = None  # the rates' integrals, where they are cheap
 
 
 # (a plant whose points share their tests, its flows, the last time, the settings) -> their curves
@@ -86,9 +87,10 @@ def _of_chain(
             * values.mean(axis=-1, keepdims=True)
         )
 
-    def means(chosen: Sequence[Flow], times: Array) -> Solution:
-        rewards = rewards_of(plant, chosen, allowance, False)
-        return transient.of_joint_chain(settings.at(times), plant, further=rewards)[MEASURES:]
+    def means(chosen: Sequence[Flow], times: Array, integrate: bool = False) -> Solution:
+        rewards, timeline = rewards_of(plant, chosen, allowance, False), settings.at(times)
+        timeline.integrate = integrate
+        return transient.of_joint_chain(timeline, plant, further=rewards)[MEASURES:]
 
     def found_by_tests(start: float, end: float) -> tuple[Array, Solution]:
         ((schedule, _, _),) = schedules_of(plant)
@@ -108,10 +110,8 @@ def _of_chain(
         waiting = means([Flow(HIDDEN, max(x.component, 0)) for x in flows], before)
         return times, (waiting * is_due[:, None]).widened(10 * _JUST_BEFORE)
 
-    is_smooth = not plant.durations
-    return _Curves(
-        partial(means, flows), found_by_tests if len(plant.tested) else None, is_smooth=is_smooth
-    )
+    jumps = found_by_tests if len(plant.tested) else None
+    return _Curves(partial(means, flows), jumps, totals=partial(means, flows, integrate=True))
 
 
 def _solved_alone(plant: Plant, end: float, settings: "solvers.Timeline") -> PlantCurves:
@@ -158,15 +158,21 @@ def _totals(
     def discounted(flows: Solution, times: Array) -> Solution:
         return flows * discount_at(times, rate[:, None])
 
-    # The discount needs panels of its own, where it falls faster than anything else changes.
-    doublings = np.arange(math.ceil(math.log2(1 + (end - start) * rate.max())))
-    own = np.r_[found.edges, start + (end - start) * 0.5**doublings]
-    edges = np.union1d(
-        panel_edges(plant, schedule, start, end), own[(own > start) & (own < end * (1 - 1e-9))]
-    )
-    total = integrals(lambda t: discounted(found.rates(t), t), edges, edges[-1:], found.is_smooth)[
-        ..., 0
-    ]
+    def integral(curve: Callable[[Array], Solution]) -> Solution:
+        # The discount needs panels of its own, where it falls faster than anything else changes.
+        doublings = np.arange(math.ceil(math.log2(1 + (end - start) * rate.max())))
+        own = np.r_[found.edges, start + (end - start) * 0.5**doublings]
+        own = own[(own > start) & (own < end * (1 - 1e-9))]
+        edges = np.union1d(panel_edges(plant, schedule, start, end), own)
+        return integrals(lambda t: discounted(curve(t), t), edges, edges[-1:], found.is_smooth)[
+            ..., 0
+        ]
+
+    if found.totals and not start:  # integrating by parts leaves a smoother curve, or none
+        total = discounted(found.totals(last := np.array([end])), last)[..., 0]
+        total = total + integral(found.totals) * rate if rate.any() else total
+    else:
+        total = integral(found.rates)
     if found.jumps is None:
         return total
     times, sizes = found.jumps(start, end)

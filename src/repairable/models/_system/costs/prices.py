@@ -41,6 +41,8 @@ class Prices:
 
     def _as_table(self, cost: Value) -> Array:
         """Lay a cost out as (points, sets), with 1 for either that it does not vary over."""
+        if not shape_of(cost):
+            return np.full((1, 1), float(cost))
         padded = (1,) * (len(self._shape) - len(shape_of(cost))) + shape_of(cost)
         table = np.reshape(cost, padded).transpose(self._order)
         halves = slice(self._axes), slice(self._axes, None)

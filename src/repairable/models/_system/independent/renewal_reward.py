@@ -95,6 +95,8 @@ def _areas(
 
 def _time_out(timing: Timing, rate: Array) -> tuple[Array, Array | float]:
     """Give the discounted mean of a repair or a replacement, and its relative error."""
+    if not timing.scale.any():
+        return discounted_length(timing.shift, rate), 0.0
     if not rate.any() or (timing.law.name == "expon" and not timing.shift[timing.scale > 0].any()):
         return 1 / (timing.rate + rate), 0.0
     time, _, error = _areas(timing, rate, np.full(len(rate), np.inf))

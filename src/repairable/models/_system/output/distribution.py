@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 # Independent components keep at most the first number of levels off a grid, and others the second.
 _MOST_LEVELS, _MOST_BINS = 2**16, 2**12
 # A bin holds just one level if the variance within it is below this share of its square.
-_PURE = 1e-14
+_PURE = 1e-13
 _MERGED = "its capacities share no grid, so levels were merged"
 
 
@@ -72,7 +72,8 @@ def _of_independent(
         errors = components.error * below
         if arithmetic.error:
             reached = np.c_[below[:, 1:], below[:, -1]]
-            errors += np.minimum(arithmetic.error, arithmetic.tail_error * reached**TAIL_POWER)
+            moved = np.minimum(arithmetic.error, arithmetic.tail_error * reached**TAIL_POWER)
+            errors += moved * (np.r_[found.values, np.inf] > arithmetic.exact_up_to)
         cause = _MERGED if arithmetic.error else ""
         return points, Distribution(
             found.values[None] * (step or 1.0), found.chances, errors, cause=cause
@@ -110,6 +111,7 @@ class _Bins:
         found = arithmetic.merged(
             gates.of_independent(arithmetic, plant.structure, parts), _MOST_BINS
         )
+        self.were_merged = arithmetic.exact_up_to < np.inf
         self.levels, self.capacities = found.values * (step or 1.0), capacities
         self.bounds = np.minimum(self.levels[:-1] / 2 + self.levels[1:] / 2, np.finfo(float).max)
 
@@ -121,17 +123,18 @@ class _Bins:
             (states,) = np.nonzero(chain.lasting(~chain.lost))
             levels = gates.of_states(chain.structure, works, gives)[states]
         places, shape = np.searchsorted(self.bounds, levels), (len(self.levels), chain.graph.size)
-        for power in range(3):
+        for power in range(3 if self.were_merged else 1):
             weights = np.where(levels < np.inf, levels, 0.0) ** power
             yield sparse.csr_array((weights, (places, states)), shape)
 
     @np.errstate(all="ignore")
     def distribution(self, moments: Array, below: Solution) -> Distribution:
         """Make levels of the `moments`, (3, points, bins), with the errors of being `below`."""
-        chances, first, second = moments
-        means = np.where((chances > 0) & (self.levels < np.inf), first / chances, self.levels)
-        is_pure = ~(second - means * first > _PURE * second)
-        levels = np.where(np.isclose(means, self.levels, rtol=1e-9, atol=0), self.levels, means)
+        chances, levels, is_pure = moments[0], self.levels[None], np.ones(len(self.levels), bool)
+        if self.were_merged:
+            _, first, second = moments
+            levels = np.where((chances > 0) & (self.levels < np.inf), first / chances, levels)
+            is_pure = ~(second - levels * first > _PURE * second)
         mixed, nothing = chances * ~is_pure, np.zeros(len(chances))
         errors = np.c_[nothing, below.error, nothing] + np.maximum(
             np.c_[nothing, mixed], np.c_[mixed, nothing]
@@ -146,7 +149,7 @@ def _of_joint_chain(plant: Plant, capacities: Array, tol: float) -> Distribution
     if len(in_lockstep(plant)):
         raise NoExactMethod("its units have fixed times that keep them in step")
     # Truncation moves any sum of the chances by no more than the share of the time that is lost.
-    first_row = np.eye(3 * size, 1)
+    first_row = np.eye(size * (3 if bins.were_merged else 1), 1)
 
     def allowance(values: Array) -> Array:
         return np.where(first_row, tol / 2 * values[: size - 1].sum(axis=0), np.inf)
@@ -154,7 +157,7 @@ def _of_joint_chain(plant: Plant, capacities: Array, tol: float) -> Distribution
     rewards = Rewards(bins.blocks, allowance, first_row * (size > 1), 0 * first_row)
     found = of_joint_chain.solve(with_means_only(plant), tol, rewards)[MEASURES:].widened(error)
     below = found[:size].mapped(lambda x: x.cumsum(axis=0)[:-1].T)
-    return bins.distribution(found.values.reshape(3, size, -1).swapaxes(1, 2), below)
+    return bins.distribution(found.values.reshape(-1, size, plant.points).swapaxes(1, 2), below)
 
 
 def _summary(found: Distribution, number: int) -> Solution:

@@ -5,6 +5,7 @@ A series gives the least of its parts, any other gate their sum, and whatever is
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,12 @@ class Delivery(NamedTuple):
     up: Levels
 
     def whole(self, arithmetic: Arithmetic) -> Levels:
-        return arithmetic.mixture([Levels(np.zeros(1), self.down[:, None]), self.up])
+        if not self.up.values[:1].all():
+            return arithmetic.mixture([Levels(np.zeros(1), self.down[:, None]), self.up])
+        if not self.down.any():
+            return self.up
+        values, chances = self.up
+        return Levels(np.concatenate([[0.0], values]), np.column_stack([self.down, chances]))
 
 
 def _in_series(arithmetic: Arithmetic, parts: Sequence[Delivery]) -> Delivery:
@@ -50,16 +56,30 @@ def _at_least(arithmetic: Arithmetic, k: int, parts: Sequence[Delivery]) -> Deli
     return Delivery(down, sums[k])
 
 
+def _in_parallel(arithmetic: Arithmetic, parts: Sequence[Delivery]) -> Delivery:
+    """Add up parts that deliver something whenever they work, so that only 0 means down."""
+    # Small parts come first, which keeps the early sums short.
+    wholes = sorted((x.whole(arithmetic) for x in parts), key=lambda x: x.values[-1])
+    values, chances = reduce(arithmetic.sum, wholes)
+    zeros = int(values[0] == 0)
+    return Delivery(chances[:, :zeros].sum(axis=1), Levels(values[zeros:], chances[:, zeros:]))
+
+
+def _gate(arithmetic: Arithmetic, k: int, parts: Sequence[Delivery]) -> Delivery:
+    if k == len(parts):
+        return _in_series(arithmetic, parts)
+    if k == 1 and all(x.up.values[:1].all() for x in parts):
+        return _in_parallel(arithmetic, parts)
+    return _at_least(arithmetic, k, parts)
+
+
 def of_independent(
     arithmetic: Arithmetic, structure: StructureFunction, components: Sequence[Delivery]
 ) -> Levels:
     """Find the plant's levels, as if each mention of a component were independent of the others."""
     nodes = list(components)
     for k, inputs in zip(structure.thresholds, structure.gates):
-        parts = [nodes[i] for i in inputs]
-        nodes.append(
-            _in_series(arithmetic, parts) if k == len(parts) else _at_least(arithmetic, k, parts)
-        )
+        nodes.append(_gate(arithmetic, k, [nodes[i] for i in inputs]))
     return nodes[-1].whole(arithmetic)
 
 

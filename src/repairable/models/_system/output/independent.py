@@ -53,7 +53,7 @@ def unit_counts(plant: Plant, capacities: Array, c: int) -> Array:
 def _needing(plant: Plant, components: Sequence[int], needed: Sequence[int]) -> Plant:
     """Put some components in parallel, with other numbers needed. The same units still run."""
     size = len(components)
-    part = plant.part(components, structure_function_of(size, (tuple(range(size)),), (1,)))
+    part = plant.part(list(components), structure_function_of(size, (tuple(range(size)),), (1,)))
     return part.with_numbers(needed=np.repeat(np.array(needed, float)[:, None], plant.points, 1))
 
 
@@ -102,7 +102,8 @@ def _in_step(plant: Plant, chosen: list[int], counts: list[Array], tol: float) -
 
 def delivery(capacity: float, counts: Array, chances: Array) -> Delivery:
     """Turn the chances of a component's cases, which are (cases, points), into its levels."""
-    return Delivery(chances[0], Levels(capacity * counts, chances[1:].T))
+    can_be = chances[1:].any(axis=1)
+    return Delivery(chances[0], Levels(capacity * counts[can_be], chances[1:][can_be].T))
 
 
 class Components:

@@ -54,6 +54,9 @@ def step_of(capacities: Array, counts: Array) -> float:
         return 1.0
     least, steps = capacities[is_used].min(), 1
     most = _MOST_STEPS * least / (capacities[is_used] @ counts[is_used])
+    if not (capacities[is_used] % 1).any():  # whole numbers are the usual case, and quicker
+        step = math.gcd(*map(int, capacities[is_used]))
+        return float(step) if least / step <= most else 0.0
     for ratio in np.unique(capacities[is_used] / least).tolist():
         near = Fraction(ratio).limit_denominator(max(int(most), 1))
         steps = math.lcm(steps, near.denominator)
@@ -71,6 +74,7 @@ class Arithmetic:
     def __init__(self, is_on_grid: bool, most: int) -> None:
         self.is_on_grid, self.most = is_on_grid, most
         self.error = self.tail_error = self.work = 0.0
+        self.exact_up_to = np.inf  # no lower level was ever merged
 
     @contextmanager
     def weighted(self, chance: float) -> Iterator[None]:
@@ -106,6 +110,7 @@ class Arithmetic:
         moved, least = masses[is_joined], below[firsts][is_joined]
         self.error += moved.max(initial=0.0)
         self.tail_error += (moved / least**TAIL_POWER).max(initial=0.0)
+        self.exact_up_to = values[firsts][is_joined].min(initial=self.exact_up_to)
         means = np.add.reduceat(chances * values, firsts) / masses
         return Levels(np.where(is_joined, means, values[firsts]), masses[None])
 
@@ -114,9 +119,9 @@ class Arithmetic:
         self._spend(_COST_OF_SORTING * len(values))
         order = np.argsort(values, kind="stable")
         values = values[order]
-        firsts = np.flatnonzero(
-            np.r_[True, values[1:] > values[:-1] * (1 + SAME_LEVEL)][: len(values)]
-        )
+        is_first = np.ones(len(values), bool)
+        np.greater(values[1:], values[:-1] * (1 + SAME_LEVEL), out=is_first[1:])
+        (firsts,) = is_first.nonzero()
         chances = np.add.reduceat(chances[:, order], firsts, axis=1)
         is_kept = chances.any(axis=0)
         found = Levels(values[firsts][is_kept], chances[:, is_kept])
@@ -141,7 +146,11 @@ class Arithmetic:
     def sum(self, first: Levels, second: Levels) -> Levels:
         few, many = sorted((first, second), key=lambda x: len(x.values))
         pairs = len(few.values) * len(many.values)
+        if len(few.values) == 1 and few.values[0] < np.inf:
+            return Levels(many.values + few.values, many.chances * few.chances)
         if self.is_on_grid and pairs > _FEW_PAIRS:
+            if max(few.values[-1], many.values[-1]) < np.inf:
+                return self._sum_on_grid(few, many)
             (few, a), (many, b) = _finite_and_endless(few), _finite_and_endless(many)
             endless = Levels(np.array([np.inf]), (a * (many.total + b) + b * few.total)[:, None])
             finite = [self._sum_on_grid(few, many)] if len(few.values) and len(many.values) else []
