@@ -14,8 +14,8 @@ from scipy import optimize, stats
 
 import repairable as rp
 
-LIMIT, CREW_COST = 0.0013, 0.4  # the unavailability allowed, and a crew's cost for each hour
-SCALES = np.linspace(1500, 6000, 20)  # hours
+LIMIT, CREW_COST = 0.013, 1.0  # the unavailability allowed, and a crew's cost for each hour
+SCALES = np.linspace(500, 2000, 20)  # hours
 
 machines = [
     rp.Component(
@@ -48,12 +48,12 @@ def best_ages(price, start):
 
 
 def meets_limit(ages, crews):
-    found = with_ages(ages).replace(crews=crews).steady_state(method="sampling", tol=0.03)
+    found = with_ages(ages).replace(crews=crews).steady_state(method="sampling", tol=0.04)
     return found.unavailability + found.error <= LIMIT
 
 
 candidates = [best_ages(0.0, 0.7 * SCALES)]
-for price in np.geomspace(300, 10_000, 6):  # of an hour's downtime
+for price in np.geomspace(200, 3000, 5):  # of an hour's downtime
     candidates.append(best_ages(price, candidates[-1]))
 
 policies = {}
@@ -61,7 +61,7 @@ for crews in (1, 2, 3):
     first = bisect.bisect_left(candidates, True, key=partial(meets_limit, crews=crews))
     if first < len(candidates):
         design = with_ages(candidates[first]).replace(crews=crews)
-        cost = design.cost_rate(method="sampling", tol=0.005) + CREW_COST * crews
+        cost = design.cost_rate(method="sampling", tol=0.01) + CREW_COST * crews
         policies[crews] = candidates[first], cost
         print(f"{crews} crew(s): {cost:.1f} an hour")
 best = min(policies, key=lambda crews: policies[crews][1])

@@ -35,6 +35,7 @@ def test_page(page, capsys):
         ("design_sweep", "1,000,000 designs"),
         ("from_failure_log", "replace at failure"),
         ("gradient_search", "repair rate 6.76"),
+        ("maintenance_policy", "best: 2 crew"),
         ("own_models", "cold spares"),
         ("plan_a_plant", "2 spares, 1 crew"),
         ("rank_uncertainties", "failure  "),

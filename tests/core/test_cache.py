@@ -117,3 +117,12 @@ def test_the_compile_command_leaves_nothing_to_compile():
     rp.Chain.from_blocks([1], [0, 0], [2]).stationary()
     """
     assert python(code) == ""
+
+
+def test_every_kernel_module_can_be_cached():
+    """A module whose imports do not lead to source files would be compiled in every process."""
+    from repairable_kernels.runtime import cache
+
+    root = Path(cache.__file__).parent.parent
+    modules = [".".join(x.relative_to(root).with_suffix("").parts) for x in root.rglob("[a-z]*.py")]
+    assert len({cache._fingerprint(x) for x in modules}) == len(modules)

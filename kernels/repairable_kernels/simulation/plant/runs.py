@@ -25,7 +25,6 @@ from repairable_kernels.runtime.jit import (
     u64,
 )
 from repairable_kernels.simulation.draws import exponential, start_run, uniform
-from repairable_kernels.simulation.plant import tallies
 from repairable_kernels.simulation.plant.engine import (
     EXPOSURE,
     LIVES,
@@ -70,7 +69,18 @@ from repairable_kernels.simulation.plant.forcing import (
     update,
 )
 from repairable_kernels.simulation.plant.heaps import least_item, least_key
-from repairable_kernels.simulation.plant.tallies import Tally
+from repairable_kernels.simulation.plant.tallies import (
+    EVENTS,
+    FLOWS,
+    OUTPUT,
+    REPAIRS_SUM,
+    REPLACEMENTS_SUM,
+    SUMS,
+    Tally,
+    add_time,
+    room_needed,
+    scan_critical,
+)
 
 # These are scored for each time. The first four cover the stretch since the time before; of the
 # system's failures, some are caused by wear. The others hold just after the time itself, and the
@@ -145,7 +155,7 @@ def _run_batch(
     """Add the scores of a batch of runs, and return its events; or -1 if it was not finished."""
     clock, last, forces = plant.clock, plan.times.size - 1, guide.operands.size > 0
     skips_idling, events = plan.is_cycle and plan.times[0] == np.inf, 0
-    counts_events = plan.tally.kind in (tallies.FLOWS, tallies.EVENTS)
+    counts_events = plan.tally.kind in (FLOWS, EVENTS)
     for run in range(int(batch[FIRST_RUN]), int(batch[FIRST_RUN] + batch[RUNS])):
         start_run(seed, run, plant.random)
         start = plan.start + (plan.start_spread and plan.start_spread * uniform(plant.random))
@@ -172,7 +182,7 @@ def _run_batch(
                     update(guide, forcing, plant, c, unit)
                 c = unit = -1
             if counts_events and i == last:
-                count_arrivals(plant, weight, sums[tallies.REPAIRS :], tallies.SUMS)
+                count_arrivals(plant, weight, sums[REPAIRS_SUM:], SUMS)
             weight *= assign_crews(layout, plant, tilt)
             up, is_new, tilt = is_up(plant), is_as_new(plant), NO_TILT
             if was_up and not up:
@@ -227,7 +237,7 @@ def _run_batch(
                     weight, odds = _with_odds(weight, odds, math.exp((forced - other) * wait))
             totals[i, TIME_UP if up else TIME_DOWN] += spent
             if sums.size and i == last and not plan.scores_instants:
-                tallies.add_time(layout, plant, plan.tally, spent, levels, sums)
+                add_time(layout, plant, plan.tally, spent, levels, sums)
             hazard = max(hazard - (natural + forced) * wait, 0.0)
             clock[NOW] += wait
             clock[EXPOSURE] += wait * is_exposed
@@ -244,7 +254,7 @@ def _run_batch(
                     if is_due_for_replacement(plant, c, worn_out):
                         replace(layout, plant, c, worn_out)
                         if counts_events and i == last:
-                            sums[tallies.SUMS * c + tallies.REPLACEMENTS] += weight
+                            sums[SUMS * c + REPLACEMENTS_SUM] += weight
                         continue
                 else:
                     pick = uniform(plant.random) * (natural + forced)
@@ -272,7 +282,7 @@ def _run_batch(
                     totals[i, IS_UP if up else IS_DOWN] += weight
                     own_rows = sums[2 * plant.components * i : 2 * plant.components * (i + 1)]
                     if up or own_rows.size:
-                        totals[i, FAILURE_RATE] += up * tallies.scan_critical(
+                        totals[i, FAILURE_RATE] += up * scan_critical(
                             layout, plant, weight, own_rows
                         )
                 if plan.is_cycle and not is_new:
@@ -308,10 +318,8 @@ def run(
     if totals.shape != (count, plan.times.size, SCORES) or min(len(sums), events.size) < count:
         raise IndexError("the totals need room for every batch, time and score")
     plant, forcing = new_plant(layout, points[0]), new_forcing(guide)
-    levels = np.empty(plant.needed.size if plan.tally.kind == tallies.OUTPUT else 0)
-    if sums.shape[1] < tallies.room_needed(plant, plan.tally) or len(plan.tally.capacities) < len(
-        levels
-    ):
+    levels = np.empty(plant.needed.size if plan.tally.kind == OUTPUT else 0)
+    if sums.shape[1] < room_needed(plant, plan.tally) or len(plan.tally.capacities) < len(levels):
         raise IndexError(
             "a tally needs room for its sums, and that of output a capacity for each node"
         )

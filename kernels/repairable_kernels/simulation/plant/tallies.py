@@ -21,7 +21,7 @@ from repairable_kernels.simulation.plant.engine import (
 # FLOWS has the three below for each, and EVENTS the same without the time. OUTPUT has three for
 # each bin of levels: of the time in it, times the level to the powers 0, 1 and 2.
 IMPORTANCE, FLOWS, EVENTS, OUTPUT = range(4)
-TIME_DOWN, REPAIRS, REPLACEMENTS = range(SUMS := 3)
+DOWN_SUM, REPAIRS_SUM, REPLACEMENTS_SUM = range(SUMS := 3)
 # Looking at a state visits all components. In a larger plant it is left out at random.
 _SCANNED_UP_TO = 24.0
 
@@ -97,7 +97,7 @@ def add_time(
         return
     if tally.kind == FLOWS:
         for c in range(plant.components):
-            sums[SUMS * c + TIME_DOWN] += time / chance * (plant.working[c] < plant.needed[c])
+            sums[SUMS * c + DOWN_SUM] += time / chance * (plant.working[c] < plant.needed[c])
         return
     level, low, high = _output(layout, plant, tally.capacities, levels), 0, len(tally.bounds)
     while low < high:

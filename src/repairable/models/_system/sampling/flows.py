@@ -43,10 +43,10 @@ def _scoring(rough: Approximation, kind: int, may_force: bool) -> long_run.Scori
     plant = rough.plant
     one_event = np.zeros((len(plant.counts), tallies.SUMS))
     if kind == tallies.FLOWS:
-        one_event[:, tallies.TIME_DOWN] = rough.downtimes.max(axis=1) * can_stop(plant)[:, 0]
-    one_event[:, tallies.REPAIRS] = can_fail(plant)[:, 0]
+        one_event[:, tallies.DOWN_SUM] = rough.downtimes.max(axis=1) * can_stop(plant)[:, 0]
+    one_event[:, tallies.REPAIRS_SUM] = can_fail(plant)[:, 0]
     one_event[
-        [c for c, x in plant.maintenance.items() if x.age[0] < np.inf], tallies.REPLACEMENTS
+        [c for c, x in plant.maintenance.items() if x.age[0] < np.inf], tallies.REPLACEMENTS_SUM
     ] = 1
     if rough.has_fixed_lives:  # all of a component's units may be in step
         one_event *= plant.counts[:, None]
@@ -131,7 +131,7 @@ def cost_rates(
     if not _has_events(plant) or not prices.any():
         return Solution(np.zeros(prices.shape[1]))
     rough, sets = Approximation(plant), prices.shape[1]
-    of_repairs = rough.arrivals @ prices[MEASURES + tallies.REPAIRS :: tallies.SUMS]
+    of_repairs = rough.arrivals @ prices[MEASURES + tallies.REPAIRS_SUM :: tallies.SUMS]
     may_force = np.any(rough.shares(horizon).down * prices[DOWN] > _DOWNTIME_SHARE * of_repairs)
     scoring = _scoring(rough, tallies.EVENTS, bool(may_force))
     length = min(horizon, 1 / rate if rate else math.inf)
