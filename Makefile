@@ -5,6 +5,11 @@ BIN = $(VENV)/bin
 NO_FURTHER_KERNELS = $(addprefix --ignore=tests/, test_docs.py cuda release sweep \
 	core/test_cache.py core/test_interrupts.py core/test_jit_off.py core/test_plots.py \
 	core/test_runtime.py kernels/test_bounds_checks.py)
+# These spend their time in oracles or in long solves, on kernels that the tests of paths run too.
+SLOW_REPEATS = $(addprefix --ignore=tests/, chain/solvers/test_time_domain.py \
+	chain/test_gradient.py durations/test_measured.py) -k "not (test_intervals_cover or \
+	against_high_precision or too_wide_to_eliminate or over_a_long_horizon_in_lanes or \
+	test_vacation_over_time or too_many_divisors or ctrl_c or compiles_one_kernel)"
 # These tests stay small enough to run the kernels as plain Python.
 INTERPRETED = $(addprefix tests/, paths/test_chains.py paths/test_published_models.py \
 	kernels/test_draws.py kernels/test_size_switches.py chain/sources/test_recorded_rules.py \
@@ -20,7 +25,7 @@ test: $(VENV)/.dev
 
 test-bounds: $(VENV)/.dev
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(NO_FURTHER_KERNELS) \
-		-k "not test_intervals_cover"
+		$(SLOW_REPEATS)
 
 # Without the JIT some tests run out of time, which leaves the report a lower bound.
 coverage: $(VENV)/.dev

@@ -262,3 +262,31 @@ def test_bad_arguments_are_named(changes, message):
 def test_a_chain_refuses_ages():
     with pytest.raises(ValueError, match="replace_at"):
         rp.System(unit(mean_life=5, mean_repair=1)).chain()
+
+
+def test_a_long_horizon_does_not_age_a_regular_unit():
+    one = unit(
+        lifetime=stats.weibull_min(2),
+        repair_time=0,
+        minimal_repair=True,
+        replace_at=0.5,
+        replacement_time=0,
+    )
+    close(rp.System(one).cost_rate(horizon=1e4), 4.5, rtol=1e-10, atol=0)
+
+
+def test_a_steep_discount_keeps_its_digits_or_warns():
+    tight = rp.System(rp.Component("u", lifetime=stats.lognorm(0.1), repair_time=0, repair_cost=1))
+    transform = integrate.quad(
+        lambda t: math.exp(-100 * t) * stats.lognorm(0.1).pdf(t), 0.2, 1.5, epsabs=0, epsrel=1e-11
+    )[0]
+    close(tight.cost_rate(discount_rate=100), 100 * transform, rtol=1e-8, atol=0)
+    with pytest.warns(rp.AccuracyWarning):
+        tight.replace(u={"lifetime": stats.weibull_min(20)}).cost_rate(discount_rate=1e7)
+
+
+def test_what_is_certain_is_neither_sampled_nor_doubted():
+    never_failing = unit(lifetime=stats.uniform(600, 1), replacement_time=0)
+    assert rp.System(never_failing).mttf(return_error=True) == (np.inf, 0)
+    doomed = unit(repair_rate=0, count=2, standby=0.5, replacement_time=0)
+    assert rp.System(doomed).steady_state(**EXACT).unavailability == 1

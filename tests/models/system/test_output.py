@@ -174,3 +174,24 @@ def test_a_sweep_gives_what_its_points_do():
         close(swept.shortfall([1, 6])[index], point.shortfall([1, 6]), rtol=1e-12, atol=0)
         close(swept.mean[index], point.mean, rtol=1e-12, atol=0)
     assert swept.to_frame().probability.sum() == pytest.approx(8)
+
+
+def generator(name, capacity, rate=0.05, **more):
+    return rp.Component(name, failure_rate=rate, repair_rate=1, capacity=capacity, **more)
+
+
+def test_a_queue_can_hold_the_output_far_below_that_of_independent_units():
+    found = rp.System(rp.parallel(*(generator(f"g{i}", 1) for i in range(320))), crews=3).output(
+        "sampling", 0.03
+    )
+    value, error = found.prob_below([60, 70], return_error=True)
+    exact = rp.System(generator("all", 1, count=320), crews=3).output("exact")
+    assert np.all(abs(value - exact.prob_below([60, 70])) <= error)
+
+
+def test_capacities_of_very_different_sizes():
+    sparse = generator("a", 1, np.linspace(0.1, 0.2, 300), count=20), generator("b", 1e4, count=20)
+    assert rp.System(rp.parallel(*sparse)).output().levels.shape == (300, 441)
+    swamped = rp.System(rp.parallel(generator("a", 1e20, 0), generator("b", 1)))
+    close(swamped.output().to_frame().probability.sum(), 1, rtol=1e-14, atol=0)
+    assert swamped.replace(a={"capacity": np.inf}).output("sampling").levels.tolist() == [np.inf]

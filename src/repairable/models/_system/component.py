@@ -123,7 +123,7 @@ class Component(Model):
         starts, and for each test of the component.
     capacity : array_like
         What each working unit can deliver, for `System.output`.
-    **unknown
+    **unknown : Any
         Any other argument is an error, which names the one that was probably meant.
 
     Raises

@@ -17,7 +17,7 @@ import repairable_kernels as kernels
 from repairable._core.grid import Array
 from repairable._core.limits import NoExactMethod
 from repairable._core.solution import EPSILON, ErrorKind, Solution
-from repairable._durations.densities import Fineness, floor_below
+from repairable._durations.densities import LOWEST_FLOOR, Fineness, floor_below
 from repairable.models._system.independent.quadrature import integrals
 from repairable.models._system.plant import Plant
 from repairable.models._system.timing import Timing, timing_of
@@ -108,9 +108,12 @@ def _until_first_failure(life: Timing, age: Array, rate: Array) -> Cycle:
     floor = 1.0
     if rate.any():  # the chance of a failure that is not discounted away may be small
         early = life.cumulative_hazard(np.minimum(age, life.shift + 1 / rate))
-        floor = floor_below(np.min(early, where=early > 0, initial=1.0))
+        is_early = (rate > 0) & (age > life.shift) & (life.scale > 0)
+        floor = floor_below(np.min(early, where=is_early, initial=1.0))
     working, earlier, error = _areas(life, rate, age, floor)
     failures = discount * -np.expm1(-hazard) + earlier
+    if floor <= LOWEST_FLOOR:  # no table goes deep enough
+        error = error + np.where(is_early, _TABLE_TOL * floor / failures, 0.0)
     return Cycle(
         working, np.zeros(len(age)), failures, discount * np.exp(-hazard) * (age < np.inf), error
     )

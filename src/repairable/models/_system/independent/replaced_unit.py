@@ -24,6 +24,7 @@ from repairable.models._system.independent.unrepaired import Lives
 from repairable.models._system.measures import DOWN, FAILURES, UP
 from repairable.models._system.plant import Plant
 from repairable.models._system.timing import fixed_time, timing_of
+from repairable_kernels.piecewise.volterra import SAME_TIME
 
 
 def _keeps_its_age(one: Plant) -> bool:
@@ -74,6 +75,7 @@ class RegularUnit:
     def at(self, times: Array) -> Solution:
         turns, ages = turns_and_rest(times, self.period[:, None])
         works = ages < self.age[:, None]
+        ages = np.maximum(ages - 4 * SAME_TIME * times, 0.0)  # the slack decides only the turn
         ages = np.where(works, ages, self.age[:, None] * (1 - 1e-12))
         within, nothing = self.lives.at(1, ages), Solution(np.zeros(ages.shape))
         if self.is_minimal:

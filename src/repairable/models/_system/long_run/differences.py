@@ -34,6 +34,7 @@ def _set_number(plant: Plant, name: str, c: int, points: slice, values: Array) -
     own[points] = values
 
 
+@np.errstate(invalid="ignore")  # an infinite value has no slope
 def derivatives(
     solve: Callable[[Plant], Solution],
     plant: Plant,

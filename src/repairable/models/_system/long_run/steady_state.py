@@ -1,5 +1,6 @@
 """Choosing the method for a plant's long run, and holding its answer against `tol`."""
 
+import dataclasses
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,7 @@ from repairable.models._system.chains.truncation import whole_size
 from repairable.models._system.independent import fixed_repairs
 from repairable.models._system.long_run import lockstep, maintained, of_independent, of_joint_chain
 from repairable.models._system.long_run.insensitivity import in_lockstep, with_means_only
-from repairable.models._system.maintenance import without_idle_maintenance
+from repairable.models._system.maintenance import can_fail, without_idle_maintenance
 from repairable.models._system.measures import FAILURES, MEASURES, UP, with_error_row
 from repairable.models._system.method import Method, Question, largest_by_point
 from repairable.models._system.plant import Plant
@@ -39,6 +40,12 @@ def _is_quicker_by_component(plant: Plant) -> bool:
 def exactly(plant: Plant, importance: bool, tol: float) -> Solution:
     if plant.has_ages and plant.is_never_repaired and not importance:
         plant = plant.with_a_crew_each()  # it ends up down or not, in whatever order its units fail
+    if (
+        plant.maintenance
+        and plant.is_never_repaired
+        and can_fail(plant)[[*plant.maintenance]].all()
+    ):
+        plant = dataclasses.replace(plant, maintenance={})  # replacements only put off the end
     if plant.maintenance and (plant := without_idle_maintenance(plant)).maintenance:
         plant = plant.with_a_crew_each() if plant.units == 1 else plant
         return maintained.long_run(plant, partial(exactly, importance=importance, tol=tol))

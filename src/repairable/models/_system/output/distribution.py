@@ -26,6 +26,7 @@ from repairable.models._system.method import Method, Question, largest_by_point
 from repairable.models._system.output import gates
 from repairable.models._system.output.independent import Components, delivery, unit_counts
 from repairable.models._system.output.levels import (
+    TAIL_FLOOR,
     TAIL_POWER,
     Arithmetic,
     OnePointAtATime,
@@ -40,6 +41,8 @@ if TYPE_CHECKING:
 _MOST_LEVELS, _MOST_BINS = 2**16, 2**12
 # A bin holds just one level if the variance within it is below this share of its square.
 _PURE = 1e-13
+# Bins that are merged, or whose rough chances near underflow, get so many evenly spaced ones too.
+_EVEN_BINS, _NEAR_UNDERFLOW = 2**10, 1e-280
 _MERGED = "its capacities share no grid, so levels were merged"
 
 
@@ -71,7 +74,7 @@ def _of_independent(
         below = _up_to(found.chances)
         errors = components.error * below
         if arithmetic.error:
-            reached = np.c_[below[:, 1:], below[:, -1]]
+            reached = np.c_[below[:, 1:], below[:, -1]] + TAIL_FLOOR
             moved = np.minimum(arithmetic.error, arithmetic.tail_error * reached**TAIL_POWER)
             errors += moved * (np.r_[found.values, np.inf] > arithmetic.exact_up_to)
         cause = _MERGED if arithmetic.error else ""
@@ -95,11 +98,13 @@ class _Bins:
             x.failure_rate / x.repair_rate + x.hidden_failure_rate * x.test_interval / 2
         )
         down = np.clip(np.median(1 - 1 / (1 + odds), axis=1), 0.02, 0.5)
-        parts = []
+        parts, may_stop = [], np.asarray(can_stop(plant).any(axis=1))
         for c, count in enumerate(plant.counts):
             counts = unit_counts(plant, capacities, c)
             below = special.bdtr(counts - 1, count, 1 - down[c])
             chances = np.diff(below, prepend=0.0, append=1.0).clip(1e-3 / count)
+            if not may_stop[c]:
+                chances = np.r_[np.zeros(len(counts)), 1.0]
             parts.append(
                 delivery(
                     np.round(capacities[c] / step) if step else capacities[c],
@@ -111,8 +116,14 @@ class _Bins:
         found = arithmetic.merged(
             gates.of_independent(arithmetic, plant.structure, parts), _MOST_BINS
         )
-        self.were_merged = arithmetic.exact_up_to < np.inf
-        self.levels, self.capacities = found.values * (step or 1.0), capacities
+        values = found.values
+        self.were_merged = arithmetic.exact_up_to < np.inf or found.chances.min() < _NEAR_UNDERFLOW
+        if self.were_merged:  # a queue can hold the plant where the rough picture never goes
+            total = np.where(capacities < np.inf, capacities, 0.0) @ plant.counts / (step or 1.0)
+            has_top = found.chances[0, -1] > _NEAR_UNDERFLOW and values[-1] < np.inf
+            even = np.linspace(0.0, values[-1] if has_top else total, _EVEN_BINS)
+            values = np.union1d(values, even.round() if step else even)
+        self.levels, self.capacities = values * (step or 1.0), capacities
         self.bounds = np.minimum(self.levels[:-1] / 2 + self.levels[1:] / 2, np.finfo(float).max)
 
     def blocks(self, chain: JointChain, _: Array) -> Iterator[Block]:

@@ -18,7 +18,8 @@ from repairable._core.grid import Array
 from repairable._core.limits import TooLarge
 from repairable._core.threads import checkpoint
 
-TAIL_POWER = 0.9
+# The second bound is a multiple of F + TAIL_FLOOR to this power.
+TAIL_POWER, TAIL_FLOOR = 0.9, 1e-30
 # Levels within this share of each other are one: 0.1 + 0.2 is 0.3.
 SAME_LEVEL = 1e-12
 # A grid has at most the first number of steps, and a sum lists at most the second number of pairs.
@@ -47,6 +48,7 @@ class OnePointAtATime(Exception):
     """Levels must be merged, which each point does in its own way."""
 
 
+@np.errstate(over="ignore")
 def step_of(capacities: Array, counts: Array) -> float:
     """Find the step of a grid that holds every sum of the capacities, or give 0 for none."""
     is_used = (capacities > 0) & (capacities < np.inf)
@@ -109,7 +111,7 @@ class Arithmetic:
         )
         moved, least = masses[is_joined], below[firsts][is_joined]
         self.error += moved.max(initial=0.0)
-        self.tail_error += (moved / least**TAIL_POWER).max(initial=0.0)
+        self.tail_error += (moved / (least + TAIL_FLOOR) ** TAIL_POWER).max(initial=0.0)
         self.exact_up_to = values[firsts][is_joined].min(initial=self.exact_up_to)
         means = np.add.reduceat(chances * values, firsts) / masses
         return Levels(np.where(is_joined, means, values[firsts]), masses[None])
@@ -135,6 +137,8 @@ class Arithmetic:
 
     def _sum_on_grid(self, few: Levels, many: Levels) -> Levels:
         places, shifts = ((x.values - x.values[0]).astype(np.intp) for x in (many, few))
+        if places[-1] + shifts[-1] > 4 * len(places) * len(shifts):  # most of the grid is empty
+            return self._sum_of_pairs(few, many)
         dense = np.zeros((len(many.chances), places[-1] + 1))
         dense[:, places], out = many.chances, np.zeros((len(dense), dense.shape[1] + shifts[-1]))
         self._spend(len(shifts) * dense.shape[1])
@@ -146,7 +150,11 @@ class Arithmetic:
     def sum(self, first: Levels, second: Levels) -> Levels:
         few, many = sorted((first, second), key=lambda x: len(x.values))
         pairs = len(few.values) * len(many.values)
-        if len(few.values) == 1 and few.values[0] < np.inf:
+        if (
+            len(few.values) == 1
+            and few.values[0] < np.inf
+            and (self.is_on_grid or not few.values[0])
+        ):
             return Levels(many.values + few.values, many.chances * few.chances)
         if self.is_on_grid and pairs > _FEW_PAIRS:
             if max(few.values[-1], many.values[-1]) < np.inf:
@@ -160,6 +168,9 @@ class Arithmetic:
                 raise OnePointAtATime
             few = self.merged(few, math.isqrt(_MOST_PAIRS))
             many = self.merged(many, _MOST_PAIRS // len(few.values))
+        return self._sum_of_pairs(few, many)
+
+    def _sum_of_pairs(self, few: Levels, many: Levels) -> Levels:
         chances = few.chances[:, :, None] * many.chances[:, None]
         return self._collected(
             np.add.outer(few.values, many.values).ravel(), chances.reshape(len(chances), -1)

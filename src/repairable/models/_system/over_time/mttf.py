@@ -16,7 +16,7 @@ from repairable._core.solution import Solution, concatenate
 from repairable._core.tolerance import SMALLEST, Tolerance
 from repairable.models import _system
 from repairable.models._system.independent import curves
-from repairable.models._system.maintenance import without_idle_maintenance
+from repairable.models._system.maintenance import can_fail, without_idle_maintenance
 from repairable.models._system.method import Method, Question, largest_by_point
 from repairable.models._system.over_time import never_repaired
 from repairable.models._system.over_time.absorption import mean_time_of_chain
@@ -82,7 +82,10 @@ def _by_first_cycle(plant: Plant, tol: float) -> Solution:
     stopping = {first: own._replace(mean_time=own.age, shift=own.age)}
     in_cycle = _exactly(dataclasses.replace(plant, maintenance=stopping), tol)
     with np.errstate(divide="ignore"):
-        return in_cycle * (1 / -np.expm1(-hazard))
+        found = in_cycle * (1 / -np.expm1(-hazard))
+    never_fails = ~can_fail(plant).any(axis=0)
+    found[:, never_fails] = Solution(np.full((1, np.count_nonzero(never_fails)), np.inf))
+    return found
 
 
 def _exactly(plant: Plant, tol: float) -> Solution:

@@ -126,7 +126,7 @@ def _experiment(rough: Approximation, kind: regeneration.Runs, scoring: Scoring)
         unseen = 0.0 if is_forced else np.exp(-shares.frequency * scored * count / _FEW_FAILURES)
         missing = np.where(rough.settling_times > start_up, 1.0, unseen * ~rough.never_ends)
         missing = np.maximum(missing, rough.still_in_step(start_up, scored))
-        errors[:FAILURES] = 2 * shares.down * (missing @ shares.criticality)
+        errors[:FAILURES] = 2 * shares.down * (missing @ shares.criticality) * rough.can_stay_down
         errors[FAILURES] = 2 * (missing @ shares.frequency)
         unsettled = np.maximum(
             rough.settling_times > start_up, rough.still_in_step(start_up, scored)
