@@ -14,8 +14,10 @@ class Policy(Result):
 
     Attributes
     ----------
-    failures, age : float or ndarray
-        Replace at this failure or at this working age, whichever is first; `inf` is never.
+    failures : float or ndarray
+        Replace at this failure, unless `age` comes first; `inf` is never.
+    age : float or ndarray
+        Replace at this working age, unless that failure comes first; `inf` is never.
     profit_rate : float or ndarray
         Its long-run profit per unit of time.
     at_bound : bool or ndarray
