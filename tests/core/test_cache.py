@@ -125,5 +125,5 @@ def test_every_kernel_module_can_be_cached():
 
     root = Path(cache.__file__).parent.parent
     modules = [".".join(x.relative_to(root).with_suffix("").parts) for x in root.rglob("[a-z]*.py")]
-    modules.remove("cuda.backend")  # code for a GPU is not kept
+    modules = [x for x in modules if not x.startswith("cuda.")]  # code for a GPU is not kept
     assert len({cache._fingerprint(x) for x in modules}) == len(modules)

@@ -80,12 +80,8 @@ def _of_chain(
         plant = without_idle_maintenance(plant)
 
     def allowance(values: Array) -> Array:
-        return (
-            transient.RELATIVE_OVER_ABSOLUTE
-            * settings.tol
-            / 10
-            * values.mean(axis=-1, keepdims=True)
-        )
+        relative = transient.RELATIVE_OVER_ABSOLUTE * settings.tol / 10
+        return relative * values.mean(axis=-1, keepdims=True)
 
     def means(chosen: Sequence[Flow], times: Array, integrate: bool = False) -> Solution:
         rewards, timeline = rewards_of(plant, chosen, allowance, False), settings.at(times)
@@ -96,12 +92,8 @@ def _of_chain(
         ((schedule, _, _),) = schedules_of(plant)
         tests = list(schedule.between(start, end))
         times = np.array([time for time, _ in tests])
-        is_due = np.array(
-            [
-                [x.kind == REPAIRS and x.component in plant.tested[due] for _, due in tests]
-                for x in flows
-            ]
-        )
+        due = [{Flow(REPAIRS, c) for c in plant.tested[actions]} for _, actions in tests]
+        is_due = np.array([[flow in x for x in due] for flow in flows])
         if not is_due.any():
             return np.empty(0), Solution(np.empty((len(flows), plant.points, 0)))
         before = times - np.maximum(
@@ -164,9 +156,8 @@ def _totals(
         own = np.r_[found.edges, start + (end - start) * 0.5**doublings]
         own = own[(own > start) & (own < end * (1 - 1e-9))]
         edges = np.union1d(panel_edges(plant, schedule, start, end), own)
-        return integrals(lambda t: discounted(curve(t), t), edges, edges[-1:], found.is_smooth)[
-            ..., 0
-        ]
+        sums = integrals(lambda t: discounted(curve(t), t), edges, edges[-1:], found.is_smooth)
+        return sums[..., 0]
 
     if found.totals and not start:  # integrating by parts leaves a smoother curve, or none
         total = discounted(found.totals(last := np.array([end])), last)[..., 0]
@@ -200,12 +191,10 @@ def _on_one_schedule(
             repeats = rest / discounted_length(np.array(period), rate)
             total = totals(0.0, start, rate) + totals(start, start + period, rate) * repeats
             doubt = (gap + settled.error) * rest * discount_at(np.array(start), rate)
-            if (
-                is_settled := np.all(doubt <= tol / 4 * np.maximum(total.values, SMALLEST))
-            ) or periods == _PERIODS[-1]:
-                return total.widened(
-                    absolute=doubt, kind=ErrorKind.ESTIMATE, cause="" if is_settled else _UNSETTLED
-                )
+            is_settled = np.all(doubt <= tol / 4 * np.maximum(total.values, SMALLEST))
+            if is_settled or periods == _PERIODS[-1]:
+                cause = "" if is_settled else _UNSETTLED
+                return total.widened(absolute=doubt, kind=ErrorKind.ESTIMATE, cause=cause)
     found = curves_of(plant, flows, end, settings)
     total = _totals(found, plant, schedule, 0.0, end, rate)
     if end == horizon:

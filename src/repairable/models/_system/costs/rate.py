@@ -113,9 +113,8 @@ def solve(method: Method, held: Tolerance, all_prices: Prices, plant: Plant) -> 
             return _relative_error((found + Solution(certain[0]))[None, None]).item() / held.tol
 
         horizon, rate = point.asked[[HORIZON, DISCOUNT_RATE], 0].tolist()
-        return _system.sampling.flows.cost_rates(point, table, horizon, rate, excess, effort)[
-            None, :
-        ] + Solution(certain)
+        found = _system.sampling.flows.cost_rates(point, table, horizon, rate, excess, effort)
+        return found[None, :] + Solution(certain)
 
     exact = partial(exactly, all_prices, held.tol)
     question = Question(exact, held.hold_relative, sample, _relative_error, _relative_error)

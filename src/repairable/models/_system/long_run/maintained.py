@@ -81,7 +81,7 @@ def long_run(plant: Plant, solve: Callable[[Plant], Solution]) -> Solution:
         _require_out_of_step(plant)
     alike, error = with_exponential_units(plant)
     found, usual = solve(alike), plant.numbers.failure_rate.max(axis=0)
-    found.values[FAILURES, (found.values[FAILURES] > ENDLESS_HAZARD**0.5 * usual) & (usual > 0)] = (
-        np.inf
-    )
+    # A rate that only an endless hazard can explain stands for an infinite one.
+    is_endless = (found.values[FAILURES] > ENDLESS_HAZARD**0.5 * usual) & (usual > 0)
+    found.values[FAILURES, is_endless] = np.inf
     return found.widened(error, kind=ErrorKind.ESTIMATE)

@@ -45,9 +45,8 @@ def _scoring(rough: Approximation, kind: int, may_force: bool) -> long_run.Scori
     if kind == tallies.FLOWS:
         one_event[:, tallies.DOWN_SUM] = rough.downtimes.max(axis=1) * can_stop(plant)[:, 0]
     one_event[:, tallies.REPAIRS_SUM] = can_fail(plant)[:, 0]
-    one_event[
-        [c for c, x in plant.maintenance.items() if x.age[0] < np.inf], tallies.REPLACEMENTS_SUM
-    ] = 1
+    replaced = [c for c, x in plant.maintenance.items() if x.age[0] < np.inf]
+    one_event[replaced, tallies.REPLACEMENTS_SUM] = 1
     if rough.has_fixed_lives:  # all of a component's units may be in step
         one_event *= plant.counts[:, None]
     return long_run.Scoring(
