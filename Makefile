@@ -7,9 +7,11 @@ NO_FURTHER_KERNELS = $(addprefix --ignore=tests/, test_docs.py cuda release swee
 	core/test_runtime.py kernels/test_bounds_checks.py)
 # These spend their time in oracles or in long solves, on kernels that the tests of paths run too.
 SLOW_REPEATS = $(addprefix --ignore=tests/, chain/solvers/test_time_domain.py \
-	chain/test_gradient.py durations/test_measured.py) -k "not (test_intervals_cover or \
+	chain/test_gradient.py durations/test_measured.py fitting/test_geometric.py \
+	models/test_extremes.py) -k "not (test_intervals_cover or \
 	against_high_precision or too_wide_to_eliminate or over_a_long_horizon_in_lanes or \
-	test_vacation_over_time or too_many_divisors or ctrl_c or compiles_one_kernel)"
+	awkward_durations or reward_against_quadrature or every_horizon or \
+	too_many_divisors or ctrl_c or compiles_one_kernel)"
 # These tests stay small enough to run the kernels as plain Python.
 INTERPRETED = $(addprefix tests/, paths/test_chains.py paths/test_published_models.py \
 	kernels/test_draws.py kernels/test_size_switches.py chain/sources/test_recorded_rules.py \
