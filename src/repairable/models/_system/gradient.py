@@ -3,6 +3,7 @@
 A Markov chain gives those by its rates. All others are differences of the exact answer.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -79,6 +80,8 @@ def _by_times(value: Value, plant: Plant) -> Array:
     """Give the derivatives by `TIMES`, with NaN where there is none that is exact and smooth."""
     out = np.full((len(TIMES), len(plant.counts), plant.points), np.nan)
     out[0, [c for c in range(out.shape[1]) if c not in plant.maintenance]] = 0.0
+    if not plant.maintenance and plant.numbers.test_interval.min() == np.inf:
+        return out
     for i, name in enumerate(TIMES):
         varied = _varied(plant, (name,))
         if name == "test_interval" and len(plant.tested) > 1 and not plant.are_independent:
@@ -138,11 +141,11 @@ def by_name(components: Sequence[Component], found: Array) -> dict[str, dict[str
     rows = found.reshape(len(NAMES), len(components), *found.shape[1:])
 
     def has(x: Component, name: str, values: Array) -> bool:
-        if name in TIMES and np.isnan(values).all() and values.size:
-            return False
         if name == "replace_at":
-            return bool(np.any(x.replace_at < np.inf))
-        return x.test_interval is not None or name in RATES[:2]
+            is_given = x.replace_at is not math.inf and bool(np.any(x.replace_at < np.inf))
+        else:
+            is_given = x.test_interval is not None or name in RATES[:2]
+        return is_given and not (name in TIMES and values.size and np.isnan(values).all())
 
     return {
         x.name: {
