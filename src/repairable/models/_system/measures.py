@@ -14,6 +14,8 @@ from repairable._core.solution import Solution
 UP, DOWN, FAILURES = range(MEASURES := 3)
 # The relative error allowed in a long run or a mean time, unless the user gives another.
 TOL = 1e-6
+# Levels of output within this share of each other are one: 0.1 + 0.2 is 0.3.
+SAME_LEVEL = 1e-12
 
 
 def with_error_row(found: Solution) -> Array:

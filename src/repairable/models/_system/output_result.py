@@ -9,10 +9,8 @@ from repairable._core import plot
 from repairable._core.checks import Checker
 from repairable._core.grid import Array, unwrap
 from repairable._core.result import Measure
+from repairable.models._system.measures import SAME_LEVEL
 from repairable.models._system.results import _MaySample
-
-# A level within this share of a demand meets it: 0.1 + 0.7 is 0.8.
-_SAME_LEVEL = 1e-12
 
 
 class Output(_MaySample):
@@ -39,16 +37,9 @@ class Output(_MaySample):
 
     @classmethod
     def _of(cls, levels: Array, chances: Array, errors: Array) -> "Output":
-        mean = np.multiply(levels, chances, out=np.zeros(chances.shape), where=chances != 0).sum(
-            axis=-1
-        )
-        return cls(
-            levels,
-            chances,
-            unwrap(np.asarray(mean)),
-            unwrap(np.asarray(errors.max(axis=-1))),
-            errors,
-        )
+        terms = np.multiply(levels, chances, out=np.zeros(chances.shape), where=chances != 0)
+        mean, error = np.asarray(terms.sum(axis=-1)), np.asarray(errors.max(axis=-1))
+        return cls(levels, chances, unwrap(mean), unwrap(error), errors)
 
     @np.errstate(invalid="ignore")
     def _at(self, demand: ArrayLike, integrates: bool, return_error: bool) -> Any:
@@ -60,7 +51,7 @@ class Output(_MaySample):
             curves = np.array(
                 [np.r_[0.0, self.probabilities[i].cumsum()].clip(max=1), self._errors[i]]
             )
-            place = np.searchsorted(levels[1:], demands * (1 - _SAME_LEVEL))
+            place = np.searchsorted(levels[1:], demands * (1 - SAME_LEVEL))
             found = curves[:, place] * (demands > 0) + 0 * curves[0, -1]
             if integrates:
                 areas = np.c_[[0.0, 0.0], (curves[:, :-1] * np.diff(levels)).cumsum(axis=1)]

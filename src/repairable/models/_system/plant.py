@@ -106,6 +106,13 @@ class Plant:
         """Whether each component has hot spares or none."""
         return (self.counts == self.active) | (self.numbers.standby == 1).all(axis=1)
 
+    @cached_property
+    def has_shocks(self) -> Array:
+        """Whether a common cause can fail several of each component's units at once."""
+        x = self.numbers
+        has_cause = (x.common_cause > 0) | (x.hidden_common_cause > 0) & (x.hidden_failure_rate > 0)
+        return (self.counts > 1) & has_cause.any(axis=1)
+
     @property
     def has_ages(self) -> bool:
         """Whether it matters how long some unit has been working or under repair."""
@@ -157,6 +164,13 @@ class Plant:
     def with_a_crew_each(self) -> "Plant":
         """Make the components independent, where nothing that they share can show."""
         return dataclasses.replace(self, crews=self.units, fail_while_down=True)
+
+    def independent_if_possible(self) -> "Plant":
+        """Give each unit a crew if that changes nothing: it is alone, or none is ever repaired."""
+        if self.are_independent:
+            return self
+        is_same = self.units == 1 or (self.fail_while_down and self.is_never_repaired)
+        return self.with_a_crew_each() if is_same else self
 
     def at(self, points: Array | list[int] | slice) -> "Plant":
         """Keep some of the points."""

@@ -12,7 +12,7 @@ from repairable._core.threads import checkpoint
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.rewards import Block, Rewards, earned_by_transitions
 from repairable.models._system.chains.truncation import Allowance
-from repairable.models._system.maintenance import can_fail
+from repairable.models._system.maintenance import can_fail, without_idle_maintenance
 from repairable.models._system.plant import Plant
 
 # The time down, and the numbers of repairs, replacements and tests; and, for a chain over time, the
@@ -30,6 +30,12 @@ class Flow(NamedTuple):
 DOWNTIME = Flow(TIME_DOWN, -1)  # of the plant as a whole
 
 
+def with_relevant_maintenance(plant: Plant, flows: Sequence[Flow]) -> Plant:
+    """Drop the replacements that change only costs, unless one of the flows counts them."""
+    is_counted = any(x.kind == REPLACEMENTS and x.component in plant.maintenance for x in flows)
+    return plant if is_counted else without_idle_maintenance(plant)
+
+
 def _blocks(
     flows: Sequence[Flow], counts_hidden: bool, chain: JointChain, rates: Array
 ) -> Iterator[Block]:
@@ -40,27 +46,24 @@ def _blocks(
             yield chain.lasting(down)
         elif flow.kind == REPLACEMENTS:
             yield nowhere
+        elif flow.kind == HIDDEN:
+            yield 1.0 * chain.units(flow.component)[1][:, None]
         else:
             working, hidden = chain.units(flow.component)
             sound = working if counts_hidden else working + hidden
             lost = np.maximum(sound[source] - sound[target], 0) * ~chain.lost[source]
-            yield (
-                1.0 * hidden[:, None]
-                if flow.kind == HIDDEN
-                else earned_by_transitions(chain, lost, rates)
-            )
+            yield earned_by_transitions(chain, lost, rates)
 
 
 def rewards_of(
     plant: Plant, flows: Sequence[Flow], allowance: Allowance, counts_hidden: bool
 ) -> Rewards:
     """Make rewards of some flows. In the long run, a hidden failure is as good as a repair."""
-    (kinds, c), x = np.transpose(flows), plant.numbers
+    kinds, c = np.transpose(flows)
     fails = np.asarray(can_fail(plant).any(axis=1))
-    has_shocks = (x.common_cause + x.hidden_common_cause).any(axis=1)
     happens = np.where(c < 0, not plant.structure.works(list(~fails)), fails[c])
     a_time = happens * ((kinds == TIME_DOWN) + (kinds == HIDDEN) * plant.counts[c])
-    a_failure = happens * (kinds == REPAIRS) * np.where(has_shocks, plant.counts, 1)[c]
+    a_failure = happens * (kinds == REPAIRS) * np.where(plant.has_shocks, plant.counts, 1)[c]
     return Rewards(
         partial(_blocks, flows, counts_hidden), allowance, a_time[:, None], a_failure[:, None]
     )
@@ -86,11 +89,3 @@ def of_each_alone(
             for j, c in enumerate(chosen):
                 found[Flow(kind, c)] = rows[i, j * plant.points : (j + 1) * plant.points]
     return stack([found[x] for x in flows])
-
-
-def as_independent(plant: Plant) -> Plant | None:
-    """Give the plant with independent components, if nothing that they share shows in a flow."""
-    has_no_queue = plant.crews == plant.units or plant.is_never_repaired
-    if plant.units == 1 or (has_no_queue and plant.fail_while_down):
-        return plant if plant.are_independent else plant.with_a_crew_each()
-    return None

@@ -26,9 +26,9 @@ from repairable.models._system.costs.flows import (
     REPAIRS,
     REPLACEMENTS,
     Flow,
-    as_independent,
     of_each_alone,
     rewards_of,
+    with_relevant_maintenance,
 )
 from repairable.models._system.independent import curves, general_durations
 from repairable.models._system.independent.curves import PlantCurves
@@ -76,8 +76,7 @@ _CurvesOf = Callable[[Plant, Sequence[Flow], float, "solvers.Timeline"], _Curves
 def _of_chain(
     plant: Plant, flows: Sequence[Flow], _: float, settings: "solvers.Timeline"
 ) -> _Curves:
-    if not any(x.kind == REPLACEMENTS and x.component in plant.maintenance for x in flows):
-        plant = without_idle_maintenance(plant)
+    plant = with_relevant_maintenance(plant, flows)
 
     def allowance(values: Array) -> Array:
         relative = transient.RELATIVE_OVER_ABSOLUTE * settings.tol / 10
@@ -226,16 +225,15 @@ def _of_one(tol: float, one: Plant, flows: Sequence[Flow]) -> Solution:
     if np.all(one.asked[HORIZON] == np.inf) and has_independent_units(one, 0):
         cycle = cycle_of(one, 0, one.asked[DISCOUNT_RATE])
         return stack([long_run.from_cycle(cycle, x.kind) for x in flows]) * one.units
-    return _integrated(
-        _of_units if general_durations.applies_to(one) else _of_chain, tol, one, flows
-    )
+    curves_of = _of_units if general_durations.applies_to(one) else _of_chain
+    return _integrated(curves_of, tol, one, flows)
 
 
 def solve(plant: Plant, flows: Sequence[Flow], tol: float) -> Solution:
     """Give the flows as (flows, points). Of the times down, it takes only the plant's."""
-    if independent := as_independent(plant):
+    if (plant := plant.independent_if_possible()).are_independent:
         return of_each_alone(
-            independent,
+            plant,
             flows,
             partial(_of_one, tol),
             lambda x: _integrated(_downtime, tol, x, [DOWNTIME])[0],

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from repairable._core.limits import NoExactMethod
 from repairable._core.solution import Solution, stack
 from repairable.models._system.chains.truncation import Allowance
 from repairable.models._system.costs.flows import (
@@ -13,44 +12,33 @@ from repairable.models._system.costs.flows import (
     REPLACEMENTS,
     TIME_DOWN,
     Flow,
-    as_independent,
     of_each_alone,
     rewards_of,
+    with_relevant_maintenance,
 )
 from repairable.models._system.independent.renewal_reward import Cycle
 from repairable.models._system.long_run import maintained, of_joint_chain, steady_state
-from repairable.models._system.long_run.insensitivity import in_lockstep, with_means_only
-from repairable.models._system.maintenance import without_idle_maintenance
+from repairable.models._system.long_run.insensitivity import require_no_lockstep, with_means_only
 from repairable.models._system.measures import DOWN, FAILURES, MEASURES, UP
 from repairable.models._system.plant import Plant
 
 
-def _with_what_matters(plant: Plant, flows: Sequence[Flow]) -> Plant:
-    counts_replacements = any(
-        x.kind == REPLACEMENTS and x.component in plant.maintenance for x in flows
-    )
-    return plant if counts_replacements else without_idle_maintenance(plant)
-
-
 def from_cycle(cycle: Cycle, kind: int) -> Solution:
     """Give one unit's flow of a kind."""
-    return cycle.per_time(
-        {TIME_DOWN: cycle.down, REPAIRS: cycle.failures}.get(kind, cycle.replacements)
-    )
+    totals = {TIME_DOWN: cycle.down, REPAIRS: cycle.failures, REPLACEMENTS: cycle.replacements}
+    return cycle.per_time(totals[kind])
 
 
 def _of_chain(tol: float, allowance: Allowance, flows: Sequence[Flow], plant: Plant) -> Solution:
     """Give the three measures, and then the flows."""
-    if len(in_lockstep(plant)):
-        raise NoExactMethod("its units have fixed times that keep them in step")
+    require_no_lockstep(plant)
     plant = with_means_only(plant)
     return of_joint_chain.solve(plant, tol, rewards_of(plant, flows, allowance, True))
 
 
 def _of_one(tol: float, one: Plant, flows: Sequence[Flow]) -> Solution:
     """Find the flows of a plant of one component, which has a crew for every unit."""
-    one, x, count = _with_what_matters(one, flows), one.numbers, int(one.counts[0])
-    has_shocks = count > 1 and (x.common_cause.any() or x.hidden_common_cause.any())
+    one, x, count = with_relevant_maintenance(one, flows), one.numbers, int(one.counts[0])
     cycle = maintained.cycles(one)[0] if one.maintenance else None
 
     def flow(kind: int) -> Solution:
@@ -60,7 +48,7 @@ def _of_one(tol: float, one: Plant, flows: Sequence[Flow]) -> Solution:
             return steady_state.exactly(one, False, tol)[DOWN]
         if kind == REPLACEMENTS or one.is_never_repaired:
             return Solution(np.zeros(one.points))
-        if one.units_age_alike[0] and not has_shocks:
+        if one.units_age_alike[0] and not one.has_shocks[0]:
             ones = np.ones(x.count.shape)
             unit = one.with_numbers(count=ones, needed=ones, active=ones).with_a_crew_each()
             return steady_state.exactly(unit, False, tol)[FAILURES] * count
@@ -71,14 +59,15 @@ def _of_one(tol: float, one: Plant, flows: Sequence[Flow]) -> Solution:
 
 def solve(plant: Plant, flows: Sequence[Flow], tol: float, allowance: Allowance) -> Solution:
     """Give the flows as (flows, points). A truncated chain grows until their errors are allowed."""
-    if independent := as_independent(plant):
+    if (plant := plant.independent_if_possible()).are_independent:
         return of_each_alone(
-            independent,
+            plant,
             flows,
             partial(_of_one, tol),
             lambda x: steady_state.exactly(x, False, tol)[DOWN],
         )
-    plant, of_chain = _with_what_matters(plant, flows), partial(_of_chain, tol, allowance, flows)
+    plant = with_relevant_maintenance(plant, flows)
+    of_chain = partial(_of_chain, tol, allowance, flows)
     if not plant.maintenance:
         return of_chain(plant)[MEASURES:]
     # Any stop of a unit then stops all, so each works for as long as the plant does.

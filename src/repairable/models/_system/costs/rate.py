@@ -105,9 +105,8 @@ def solve(method: Method, held: Tolerance, all_prices: Prices, plant: Plant) -> 
         )
         table = np.zeros((MEASURES + SUMS * len(point.counts), all_prices.sets))
         for flow, price in zip(flows, prices):
-            table[DOWN if flow == DOWNTIME else MEASURES + SUMS * flow.component + flow.kind] = (
-                price
-            )
+            row = DOWN if flow == DOWNTIME else MEASURES + SUMS * flow.component + flow.kind
+            table[row] = price
 
         def excess(found: Solution) -> float:
             return _relative_error((found + Solution(certain[0]))[None, None]).item() / held.tol

@@ -33,9 +33,8 @@ def applies_to(plant: Plant, c: int) -> bool:
     """Say whether component `c` is tested, and is made of independent units with a fixed repair."""
     if (c, "_repair") not in plant.durations or (c, "_life") in plant.durations:
         return False
-    x, is_fixed = plant.numbers, plant.components[c]._repair.law.name == "fixed"
-    has_shocks = plant.counts[c] > 1 and (x.common_cause[c].any() or x.hidden_common_cause[c].any())
-    return is_fixed and c in plant.tested and plant.units_age_alike[c] and not has_shocks
+    is_fixed = plant.components[c]._repair.law.name == "fixed"
+    return is_fixed and c in plant.tested and plant.units_age_alike[c] and not plant.has_shocks[c]
 
 
 def lags_of_kinks(plant: Plant, c: int) -> Array:

@@ -12,6 +12,7 @@ from repairable.models._system.chains.phase_type import is_phase_type, phases_fa
 from repairable.models._system.chains.truncation import whole_size
 from repairable.models._system.independent import replaced_unit
 from repairable.models._system.independent.alternating import REPLACEMENTS, AlternatingUnit, Atoms
+from repairable.models._system.independent.renewal_reward import has_independent_units
 from repairable.models._system.independent.replaced_unit import RegularUnit, ReplacedUnit
 from repairable.models._system.independent.unrepaired import Lives, with_cold_spares
 from repairable.models._system.measures import DOWN, FAILURES, MEASURES, UP
@@ -41,8 +42,7 @@ def applies_to(one: Plant) -> bool:
         return one.units_age_alike[0] or not (
             x.standby.any() or len(one.tested) or one.active[0] > one.needed[0]
         )
-    has_shocks = one.counts[0] > 1 and x.common_cause.any()
-    return one.units_age_alike[0] and not has_shocks and not len(one.tested)
+    return has_independent_units(one, 0)
 
 
 @np.errstate(all="ignore")

@@ -54,8 +54,7 @@ class Cycle(NamedTuple):
 
 def has_independent_units(plant: Plant, c: int) -> bool:
     """Say whether component `c`'s units would not affect each other if each had a crew."""
-    has_shocks = plant.counts[c] > 1 and plant.numbers.common_cause[c].any()
-    return bool(plant.units_age_alike[c]) and not has_shocks and c not in plant.tested
+    return bool(plant.units_age_alike[c]) and not plant.has_shocks[c] and c not in plant.tested
 
 
 @np.errstate(all="ignore")

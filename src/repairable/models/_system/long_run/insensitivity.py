@@ -10,6 +10,7 @@ import dataclasses
 import numpy as np
 
 from repairable._core.grid import Array
+from repairable._core.limits import NoExactMethod
 from repairable.models._system.long_run import lockstep
 from repairable.models._system.plant import Plant
 
@@ -72,3 +73,8 @@ def in_lockstep(plant: Plant) -> Array:
     if any((c, "_life") in sensitive for c in chosen):  # such a plant has no exact method at all
         return none
     return chosen if plant.counts[chosen].sum() + len(plant.tested) > 1 else none
+
+
+def require_no_lockstep(plant: Plant) -> None:
+    if len(in_lockstep(plant)):
+        raise NoExactMethod("its units have fixed times that keep them in step")

@@ -36,10 +36,8 @@ def solve(plant: Plant, importance: bool = False) -> Solution:
     if len(fixed) == len(intervals) and (intervals == intervals[0]).all():
         return _with_fixed_repairs(plant, importance)
     repairs = [plant.durations[c, "_repair"][0] for c in fixed]
-    if (
-        len(alike := members(np.unique(repairs, axis=-1, return_inverse=True)[1]) if fixed else [])
-        > 1
-    ):
+    alike = members(np.unique(repairs, axis=-1, return_inverse=True)[1]) if fixed else []
+    if len(alike) > 1:
         return gather((points, solve(plant.at(points), importance)) for points in alike)
     parts = []
     for schedule, points, _ in schedules_of(plant):

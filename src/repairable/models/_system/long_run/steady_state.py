@@ -40,11 +40,8 @@ def _is_quicker_by_component(plant: Plant) -> bool:
 def exactly(plant: Plant, importance: bool, tol: float) -> Solution:
     if plant.has_ages and plant.is_never_repaired and not importance:
         plant = plant.with_a_crew_each()  # it ends up down or not, in whatever order its units fail
-    if (
-        plant.maintenance
-        and plant.is_never_repaired
-        and can_fail(plant)[[*plant.maintenance]].all()
-    ):
+    maintained_ones = list(plant.maintenance)
+    if maintained_ones and plant.is_never_repaired and can_fail(plant)[maintained_ones].all():
         plant = dataclasses.replace(plant, maintenance={})  # replacements only put off the end
     if plant.maintenance and (plant := without_idle_maintenance(plant)).maintenance:
         plant = plant.with_a_crew_each() if plant.units == 1 else plant

@@ -12,14 +12,14 @@ import numpy as np
 from scipy import sparse, special
 
 from repairable._core.grid import Array, Shape, allocate, members
-from repairable._core.limits import NoExactMethod, TooLarge
+from repairable._core.limits import TooLarge
 from repairable._core.solution import ErrorKind, Solution, gather
 from repairable._core.tolerance import SMALLEST, Tolerance
 from repairable.models import _system
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.rewards import Block, Rewards
 from repairable.models._system.long_run import maintained, of_joint_chain
-from repairable.models._system.long_run.insensitivity import in_lockstep, with_means_only
+from repairable.models._system.long_run.insensitivity import require_no_lockstep, with_means_only
 from repairable.models._system.maintenance import can_stop, without_idle_maintenance
 from repairable.models._system.measures import MEASURES
 from repairable.models._system.method import Method, Question, largest_by_point
@@ -157,8 +157,7 @@ class _Bins:
 def _of_joint_chain(plant: Plant, capacities: Array, tol: float) -> Distribution:
     bins, plant = _Bins(plant, capacities), without_idle_maintenance(plant)
     (plant, error), size = maintained.with_exponential_units(plant), len(bins.levels)
-    if len(in_lockstep(plant)):
-        raise NoExactMethod("its units have fixed times that keep them in step")
+    require_no_lockstep(plant)
     # Truncation moves any sum of the chances by no more than the share of the time that is lost.
     first_row = np.eye(size * (3 if bins.were_merged else 1), 1)
 
@@ -259,9 +258,7 @@ class Outputs:
 
 def _exact_parts(plant: Plant, tol: float) -> list[tuple[slice, Distribution]]:
     """Solve points that have the same capacities."""
-    capacities = plant.asked[1:, 0]
-    if plant.units == 1 or (plant.is_never_repaired and plant.fail_while_down):
-        plant = plant.with_a_crew_each()
+    capacities, plant = plant.asked[1:, 0], plant.independent_if_possible()
     if plant.are_independent:
         try:
             return list(_of_independent(plant, capacities, tol))

@@ -17,11 +17,10 @@ import numpy as np
 from repairable._core.grid import Array
 from repairable._core.limits import TooLarge
 from repairable._core.threads import checkpoint
+from repairable.models._system.measures import SAME_LEVEL
 
 # The second bound is a multiple of F + TAIL_FLOOR to this power.
 TAIL_POWER, TAIL_FLOOR = 0.9, 1e-30
-# Levels within this share of each other are one: 0.1 + 0.2 is 0.3.
-SAME_LEVEL = 1e-12
 # A grid has at most the first number of steps, and a sum lists at most the second number of pairs.
 _MOST_STEPS, _MOST_PAIRS = 2**18, 2**22
 # A sum of fewer pairs is quicker by sorting than on the grid.

@@ -26,9 +26,7 @@ from repairable.models._system.over_time.integrated_reliability import (
     of_series,
     with_general_lives,
 )
-from repairable.models._system.over_time.series_parts import (
-    series_parts,
-)
+from repairable.models._system.over_time.series_parts import series_parts
 from repairable.models._system.over_time.tails import tail_bounds
 from repairable.models._system.plant import Plant
 from repairable.models._system.timing import timing_of

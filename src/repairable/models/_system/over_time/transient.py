@@ -81,11 +81,8 @@ def timeline_for(t: ArrayLike, relative: float) -> "solvers.Timeline":
 
 
 def exactly(timeline: "solvers.Timeline", importance: bool, plant: Plant) -> Solution:
-    plant = without_idle_maintenance(plant)
-    # A plant that is never repaired needs no crews, and what fails once it is down does not matter.
-    if plant.is_never_repaired and (plant.fail_while_down or not importance):
-        plant = plant.with_a_crew_each()
-    if plant.units == 1:
+    plant = without_idle_maintenance(plant).independent_if_possible()
+    if plant.is_never_repaired and not importance:  # what fails once it is down does not matter
         plant = plant.with_a_crew_each()
     if plant.are_independent and (len(plant.counts) > 1 or curves.has_general_components(plant)):
         return _of_independent(timeline, plant, importance)
