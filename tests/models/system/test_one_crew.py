@@ -208,6 +208,19 @@ def test_a_sweep_gives_what_its_points_give():
     close(answers(*given), np.transpose([answers(*x) for x in given.T]), rtol=1e-7, atol=0)
 
 
+@pytest.mark.parametrize(
+    "repair", [2.0, stats.pareto(1.2), stats.lognorm(1.5)], ids=["fixed", "pareto", "lognormal"]
+)
+def test_points_that_share_lanes_keep_their_digits_however_unlike_they_are(repair):
+    def answers(rate):
+        units = rp.Component("u", count=6, needed=2, failure_rate=rate, repair_time=repair)
+        plant = rp.System(units, crews=1)
+        return [plant.steady_state(**EXACT).unavailability, plant.mttf(**EXACT)]
+
+    rates = np.random.default_rng(0).permutation(np.r_[0, np.geomspace(1e-9, 300, 18)])
+    close(answers(rates), np.transpose([answers(x) for x in rates]), rtol=1e-9, atol=0)
+
+
 def test_a_repair_that_never_ends():
     a = rp.Component("a", failure_rate=0.01, repair_rate=0)
     plant = rp.System(rp.parallel(a, rp.Component("b", failure_rate=0.1, repair_time=2.0)), crews=1)

@@ -10,12 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from repairable_kernels.numbers.complex import Complex
-from repairable_kernels.numbers.lanes import WIDTH, fma, splat
-from repairable_kernels.numbers.storage import aligned, gather, get, put, scatter
+from repairable_kernels.numbers.lanes import (
+    WIDTH,
+    all_lanes,
+    fma,
+    maximum,
+    minimum,
+    select,
+    splat,
+)
+from repairable_kernels.numbers.storage import aligned, doubles_in, gather, get, put, scatter
 from repairable_kernels.piecewise.members import Tables, table_of
 from repairable_kernels.piecewise.poisson import add_mixed_poisson, add_poisson
 from repairable_kernels.runtime.jit import (
-    Floats,
     Floats2,
     Floats3,
     Ints,
@@ -24,6 +31,7 @@ from repairable_kernels.runtime.jit import (
     Out,
     Out2,
     Out3,
+    allocating,
     helper,
     kernel,
     u64,
@@ -57,6 +65,20 @@ class Pairs(NamedTuple):
     depth: int  # the most failures during one repair
 
 
+class Queue(NamedTuple):
+    failures: Failures
+    pairs: Pairs
+    order: Ints  # the states that start a repair, by the component under repair
+
+
+class Repairs(NamedTuple):
+    """The repair times, and how many steps of uniformisation one may take."""
+
+    tables: Tables
+    fields: Floats3  # (points, components, fields)
+    most_terms: int
+
+
 @kernel
 def list_pairs(failures: Failures, most: int) -> Numbers:
     """Give the arrays of `Pairs`. If there would be over `most` pairs, they are cut short."""
@@ -82,154 +104,198 @@ def list_pairs(failures: Failures, most: int) -> Numbers:
     return start, state[:count].copy()
 
 
+class _Steps(NamedTuple):
+    """The uniformised chain of failures, at one point or in lanes."""
+
+    jumps: Out  # each rate over the speed
+    leaving: Out  # each state's total of those
+    speed: Out
+
+
 @helper
-def _count_events(tables: Tables, repair: Floats, speed: float, depth: int, out: Out2) -> None:
-    """Fill `out` for the steps of uniformisation, at this `speed`, that a repair sees.
+def _uniformise(failures: Failures, rates: Floats2, at: int, steps: _Steps, zero: Number) -> None:
+    (jumps, leaving, _), speed, width = steps, zero, doubles_in(zero)
+    for r in range(len(rates)):
+        for i in range(width):
+            jumps[r * width + i] = rates[r, min(at + i, rates.shape[1] - 1)]
+    for j in range(len(failures.in_repair)):
+        total = zero
+        for q in range(failures.start[j], failures.start[j + 1]):
+            total += get(jumps, failures.rate[q], speed)
+        put(leaving, j, total)
+        speed = maximum(speed, total)
+    speed = select(speed > 0.0, speed, 1.0)
+    put(steps.speed, 0, speed)
+    for j in range(len(failures.in_repair)):
+        put(leaving, j, get(leaving, j, speed) / speed)
+    for r in range(len(rates)):
+        put(jumps, r, get(jumps, r, speed) / speed)
+
+
+@helper
+def _count_events(
+    tables: Tables, repairs: Floats3, c: int, speed: Number, depth: int, out: Out2
+) -> None:
+    """Fill `out` for the steps of uniformisation that a repair of component c sees.
 
     Its rows get the chance of k steps; the chance of more; and the mean time after k + 1.
+    Lanes past the last of the `repairs` repeat it.
     """
-    chances, last = out[0], out.shape[1] - 1
-    for k in range(last + 1):
-        chances[k] = 0.0
-    shift, scale = speed * repair[SHIFT], speed * repair[SCALE]
-    if scale > 0.0:
-        density = table_of(tables, int(repair[MEMBER]))
-        chances[last] = repair[BEYOND]
-        excess = scale * repair[BEYOND_MEAN]
-        excess += add_mixed_poisson(density, shift, scale, depth + 1, chances)
-    else:
-        excess = add_poisson(shift, 1.0, chances)
-    more = chances[last]
+    width, excess = doubles_in(speed), 0.0
+    last = out.shape[1] // width - 1
+    chances, speeds = out[1, : last + 1], out[2, width:]
+    put(speeds, 0, speed)
+    for i in range(width):
+        if i < len(repairs):
+            for k in range(last + 1):
+                chances[k] = 0.0
+            repair = repairs[i, c]
+            shift, scale = speeds[i] * repair[SHIFT], speeds[i] * repair[SCALE]
+            if scale > 0.0:
+                density = table_of(tables, int(repair[MEMBER]))
+                chances[last] = repair[BEYOND]
+                excess = scale * repair[BEYOND_MEAN]
+                excess += add_mixed_poisson(density, shift, scale, depth + 1, chances)
+            else:
+                excess = add_poisson(shift, 1.0, chances)
+        for k in range(last + 1):
+            out[0, k * width + i] = chances[k]
+        out[2, i] = excess
+    more, after = get(out[0], last, speed), get(out[2], 0, speed)
     for k in range(last - 1, -1, -1):
-        out[1, k], out[2, k] = more, excess / speed
-        excess, more = excess + more, more + chances[k]
+        put(out[1], k, more)
+        put(out[2], k, after / speed)
+        after, more = after + more, more + get(out[0], k, speed)
 
 
 @helper
-def _error_of_rest(
-    states: Ints, leaving: Out, rest: Numbers, chances: Out, times: Out, now: Out
-) -> float:
+def _error_of_rest(states: Ints, leaving: Out, rest: Numbers, sums: Out2, now: Out) -> Number:
     """Bound the relative error of giving the `rest` of a repair to the distribution `now`."""
-    (more, time, time_moving), moving, worst = rest, 0.0, 0.0
-    for j in states:
-        moving += now[j] * (leaving[j] > 0.0)
-    if moving * more < _UNDERFLOW:
-        return 0.0
+    more, time, time_moving = rest
+    moving = worst = 0.0 * more
     for p, j in enumerate(states):
-        if times[p] + now[j] > 0.0:  # or else a rate of 0 keeps it out of reach
-            left = time_moving if leaving[j] > 0.0 else time
-            worst = max(worst, more / max(chances[p] + more * now[j], _UNDERFLOW))
-            worst = max(
-                worst,
-                min(left / max(times[p] + left * now[j], _UNDERFLOW), 1e300)
-                if left < np.inf
-                else 1.0,
-            )
-    return moving * worst
+        here, moves = get(now, j, more), get(leaving, j, more) > 0.0
+        chance, spent = get(sums[0], p, more), get(sums[1], p, more)
+        moving, left = moving + select(moves, here, 0.0), select(moves, time_moving, time)
+        of_time = minimum(left / maximum(spent + left * here, _UNDERFLOW), 1e300)
+        of_chance = more / maximum(chance + more * here, _UNDERFLOW)
+        own = maximum(of_chance, select(left < np.inf, of_time, 1.0))
+        # A rate of 0 can keep a state out of reach.
+        worst = maximum(worst, select(spent + here > 0.0, own, 0.0))
+    return select(moving * more < _UNDERFLOW, 0.0, moving * worst)
 
 
 @helper
 def _one_repair(
     failures: Failures,
     states: Ints,
-    steps: tuple[Out, Out, float, int],
+    steps: _Steps,
+    depth: int,
     events: Out2,
     room: Out2,
-    chances: Out,
-    times: Out,
-) -> float:
-    """Fill the `chances` and `times` of the pairs of one start, and return their relative error.
+    zero: Number,
+) -> Number:
+    """Sum the chances and the times of the pairs of one start, and return their relative error.
 
-    `steps` has each rate and each state's total over the speed, that speed, and the pairs' depth.
+    They come out in the first two rows of `room`, and the other two are scratch space.
     """
-    (jumps, leaving, speed, depth), now, following, slowest = steps, room[0], room[1], 1.0
+    chances, times, now, following = room[0], room[1], room[2], room[3]
+    leaving, slowest, last = steps.leaving, zero + 1.0, events.shape[1] // doubles_in(zero) - 2
     for p, j in enumerate(states):
-        now[j], chances[p], times[p] = 1.0 * (p == 0), 0.0, 0.0
-        slowest = min(slowest, leaving[j]) if leaving[j] > 0.0 else slowest
-    k, error, step = 0, np.inf, 1.0 / speed
+        put(now, j, zero + 1.0 * (p == 0))
+        put(chances, p, zero)
+        put(times, p, zero)
+        own = get(leaving, j, zero)
+        slowest = select(own > 0.0, minimum(slowest, own), slowest)
+    error, step = zero + np.inf, 1.0 / get(steps.speed, 0, zero)
     # No failure is awaited for longer than the slowest takes.
-    longest_wait = len(states) * step / slowest
-    rarest = events[1, min(len(states) - 1, depth) - 1] if len(states) > 1 else 1.0
-    while True:
-        ends, stays = events[0, k], events[1, k] * step
+    longest_wait = step * float(len(states)) / slowest
+    rarest = get(events[1], min(len(states) - 1, depth) - 1, zero) if len(states) > 1 else zero + 1
+    for k in range(last + 1):
+        ends, more = get(events[0], k, zero), get(events[1], k, zero)
+        stays = more * step
         for p in range(len(states)):
             j = u64(states[p])
-            chances[p], times[p] = chances[p] + ends * now[j], times[p] + stays * now[j]
-            following[j] = now[j] * (1.0 - leaving[j])
+            here = get(now, j, zero)
+            put(chances, p, fma(ends, here, get(chances, p, zero)))
+            put(times, p, fma(stays, here, get(times, p, zero)))
+            put(following, j, here * (1.0 - get(leaving, j, zero)))
         for p in range(len(states)):
             j = u64(states[p])
+            here = get(now, j, zero)
             for q in range(u64(failures.start[j]), u64(failures.start[j + u64(1)])):
-                following[u64(failures.target[q])] += now[j] * jumps[u64(failures.rate[q])]
-        now, following, is_last = following, now, k == events.shape[1] - 2
-        time_moving = min(events[2, k], events[1, k] * longest_wait)
+                jump, target = get(steps.jumps, failures.rate[q], zero), failures.target[q]
+                put(following, target, fma(here, jump, get(following, target, zero)))
+        now, following, time = following, now, get(events[2], k, zero)
+        time_moving = minimum(more * longest_wait, time)
         # Unless hardly any repair lasts longer, the bound is looked at only now and then.
-        if is_last or (
-            k >= min(depth, len(states)) and (events[1, k] < GOAL * rarest or k % 16 == 15)
-        ):
-            rest = events[1, k], events[2, k], time_moving
-            error = _error_of_rest(states, leaving, rest, chances, times, now)
-        if is_last or error <= GOAL:
+        is_due = k % 16 == 15 or all_lanes(more <= GOAL * rarest)
+        if k == last or (k >= min(depth, len(states)) and is_due):
+            error = _error_of_rest(states, leaving, (more, time, time_moving), room, now)
+        if k == last or all_lanes(error <= GOAL):
             for p, j in enumerate(states):
-                if now[j] > 0.0:
-                    chances[p] += events[1, k] * now[j]
-                    times[p] += (time_moving if leaving[j] > 0.0 else events[2, k]) * now[j]
-            return error
-        k += 1
+                here = get(now, j, zero)
+                left = select(get(leaving, j, zero) > 0.0, time_moving, time)
+                put(chances, p, fma(more, here, get(chances, p, zero)))
+                put(times, p, get(times, p, zero) + select(here > 0.0, left * here, 0.0))
+            break
+    return error
 
 
-@kernel
-def during_repairs(
-    failures: Failures,
-    pairs: Pairs,
-    tables: Tables,
-    repairs: Floats3,
-    rates: Floats2,
-    order: Ints,
-    most_terms: int,
-    chances: Out2,
-    times: Out2,
-    errors: Out,
+@allocating
+def _at_points(
+    queue: Queue, repairs: Repairs, rates: Floats2, span: Numbers, out: Numbers, zero: Number
 ) -> None:
-    """Fill each pair's chance and mean time, as (points, pairs), and each point's relative error.
-
-    `repairs` is (points, components, fields), and `rates` is (points, rates). `order` lists the
-    states that start a repair, by the component under repair.
-    """
-    size, points = len(failures.in_repair), len(errors)
-    if not chances.shape == times.shape == (points, len(pairs.state)) or len(rates) != points:
-        raise IndexError(
-            "the chances and times need a row for each point and a column for each pair"
-        )
-    room, leaving, jumps = np.empty((2, size)), np.empty(size), np.empty(rates.shape[1])
-    fewest = pairs.depth + _SPARE_TERMS
-    usual = np.empty((3, fewest))
-    for point in range(points):
-        speed = 0.0
-        for j in range(size):
-            leaving[j] = 0.0
-            for q in range(failures.start[j], failures.start[j + 1]):
-                leaving[j] += rates[point, failures.rate[q]]
-            speed = max(speed, leaving[j])
-        speed = speed or 1.0
-        for j in range(size):
-            leaving[j] /= speed
-        for r in range(len(jumps)):
-            jumps[r] = rates[point, r] / speed
-        errors[point], counted, events = 0.0, -1, usual
+    """Do the work of `during_repairs`, for as many points at a time as `zero` has lanes."""
+    (failures, pairs, order), (sums, errors), width = queue, out, doubles_in(zero)
+    size, depth = len(failures.in_repair), pairs.depth
+    steps = _Steps(aligned(width * len(rates)), aligned(width * size), aligned(width))
+    room = aligned(4 * width * size).reshape(4, -1)
+    usual = aligned(3 * width * (depth + _SPARE_TERMS)).reshape(3, -1)
+    for at in range(span[0], span[1], width):
+        _uniformise(failures, rates, at, steps, zero)
+        speed, own = get(steps.speed, 0, zero), repairs.fields[at : at + width]
+        worst, counted, events = zero, -1, usual
         for i in order:
             c, first, end = failures.in_repair[i], pairs.start[i], pairs.start[i + 1]
             if c != counted:
                 counted, events = c, usual
-                _count_events(tables, repairs[point, c], speed, pairs.depth, events)
-            own = chances[point, first:end], times[point, first:end]
-            steps = jumps, leaving, speed, pairs.depth
+                _count_events(repairs.tables, own, c, speed, depth, events)
+            states = pairs.state[first:end]
             while True:
-                error = _one_repair(failures, pairs.state[first:end], steps, events, room, *own)
-                if error <= GOAL or _GROWTH * events.shape[1] > most_terms:
+                error = _one_repair(failures, states, steps, depth, events, room, zero)
+                is_longest = _GROWTH * events.shape[1] > width * repairs.most_terms
+                if all_lanes(error <= GOAL) or is_longest:
                     break
-                events = np.empty((3, _GROWTH * events.shape[1]))
-                _count_events(tables, repairs[point, c], speed, pairs.depth, events)
-            errors[point] = max(errors[point], error)
+                events = aligned(_GROWTH * events.size).reshape(3, -1)
+                _count_events(repairs.tables, own, c, speed, depth, events)
+            worst = maximum(worst, error)
+            for p in range(len(states)):
+                for j in range(len(own)):
+                    sums[0, first + p, at + j] = room[0, p * width + j]
+                    sums[1, first + p, at + j] = room[1, p * width + j]
+        put(room[0], 0, worst)
+        for j in range(len(own)):
+            errors[at + j] = room[0, j]
+
+
+@kernel
+def during_repairs(
+    queue: Queue, repairs: Repairs, rates: Floats2, first: int, end: int, out: Out3, errors: Out
+) -> None:
+    """Fill the pairs' chances and mean times, and their relative errors, at the points first:end.
+
+    `rates` is (rates, points), and `out` is (2, pairs, points).
+    """
+    points, span = len(errors), (max(first, 0), min(end, len(errors)))
+    if out.shape != (2, len(queue.pairs.state), points):
+        raise IndexError("the results need a row for each pair and a column for each point")
+    if not len(repairs.fields) == rates.shape[1] == points:
+        raise IndexError("each point needs its repairs and its rates")
+    if points == 1:
+        _at_points(queue, repairs, rates, span, (out, errors), 0.0)
+    else:
+        _at_points(queue, repairs, rates, span, (out, errors), splat(0.0))
 
 
 @kernel

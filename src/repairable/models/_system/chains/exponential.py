@@ -199,12 +199,16 @@ class StateCoding:
     def component_rates(self, plant: Plant) -> Array:
         """Compute the rates as (rates, points), with 1 for those of the lost state."""
         numbers, c, number = plant.numbers, self.component, self.number[:, None]
-        failures, active = _failures(numbers), np.minimum(number, plant.active[c, None])
-        is_single, is_repair = (self.move % 2 == 0)[:, None], (self.move == REPAIR)[:, None]
-        exposed = np.where(is_single, active + numbers.standby[c] * (number - active), 1.0)
-        of_one_unit = np.concatenate([failures, plant.repair_rates[None]])[self.move, c]
-        table = np.ones((self.rate_count, plant.points), failures.dtype)
-        table[FIRST_COMPONENT_RATE:] = of_one_unit * np.where(is_repair, number, exposed)
+        is_repair = (self.move == REPAIR)[:, None]
+        is_single = (self.move % 2 == 0)[:, None] & ~is_repair
+        active = np.minimum(number, plant.active[c, None])
+        in_full = np.where(is_repair, number, np.where(is_single, active, 1))
+        of_one_unit = np.concatenate([_failures(numbers), plant.repair_rates[None]])
+        table = np.empty((self.rate_count, plant.points), of_one_unit.dtype)
+        table[:FIRST_COMPONENT_RATE], rates = 1.0, table[FIRST_COMPONENT_RATE:]
+        np.multiply(numbers.standby[c], is_single * (number - active), out=rates)
+        rates += in_full
+        rates *= of_one_unit[self.move, c]
         return table
 
 

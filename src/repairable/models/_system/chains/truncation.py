@@ -88,6 +88,10 @@ def _solve_in_batches(solve: ChainSolver, plant: Plant, chain: JointChain) -> Ch
     doubles_a_point = size * min(size, _MATRIX_ROWS) if chain.tests else 4 * size
     fewest = _LANES if size < _LANES_UP_TO_STATES and not chain.tests else 1
     step = max(thresholds.PLANT_DOUBLES_AT_ONCE // doubles_a_point, fewest)
+    return in_batches_of(step, solve, plant, chain)
+
+
+def in_batches_of(step: int, solve: ChainSolver, plant: Plant, chain: JointChain) -> ChainAnswer:
     if plant.points <= step:
         return solve(plant, chain)
     parts = [solve(plant.at(slice(i, i + step)), chain) for i in range(0, plant.points, step)]

@@ -30,6 +30,7 @@ from repairable.models._system.plant import Plant
 from repairable.models._system.timing import timing_of
 from repairable_kernels.models.system import one_crew as kernel
 from repairable_kernels.models.system.states import ANY_FAILURE, RETURN
+from repairable_kernels.numbers.lanes import WIDTH
 from repairable_kernels.piecewise.members import Tables
 from repairable_kernels.runtime.jit import read_only
 
@@ -45,8 +46,8 @@ _TABLE_ERROR = 1e-11
 _MOST_TERMS, _MOST_WORK = 2**22, 2e9
 # A pair takes about this many bytes, in all its arrays.
 _BYTES_A_PAIR, _MOST_PAIRS = 200, 20_000_000
-# A thread's task has about this many pairs.
-_PAIRS_A_TASK = 20_000
+# A thread's task has about so many pairs, and few groups of lanes if tables must be integrated.
+_PAIRS_A_TASK, _GROUPS_WITH_TABLES = 80_000, 8
 # Only so many components are searched for two that can be failed while the plant is up.
 _FEW_COMPONENTS = 200
 
@@ -157,16 +158,19 @@ class EmbeddedChain:
         doubt is its chance as a share of the least chance of a pair.
         """
         (tables, repairs, table_error, ends), count = _repairs(plant, fineness), len(self.owner)
-        found, errors = np.zeros((2, plant.points, count)), np.empty(plant.points)
-        chances, times = found
-        by_point, step = np.ascontiguousarray(rates.T), max(1, _PAIRS_A_TASK // count)
-        step = step if table_error.max() == 0 else min(step, 64)
-        most_terms = int(min(_MOST_TERMS, _MOST_WORK / count))
+        found, errors = np.zeros((2, count, plant.points)), np.empty(plant.points)
+        groups = max(1, _PAIRS_A_TASK // (count * WIDTH))
+        step = WIDTH * (groups if table_error.max() == 0 else min(groups, _GROUPS_WITH_TABLES))
+        queue, in_rows = (
+            kernel.Queue(self.failures, self.pairs, self.order),
+            np.ascontiguousarray(rates),
+        )
+        given = kernel.Repairs(
+            tables, read_only(repairs), int(min(_MOST_TERMS, _MOST_WORK / count))
+        )
 
         def solve(first: int) -> None:
-            own = slice(first, first + step)
-            given = self.failures, self.pairs, tables, repairs[own], by_point[own], self.order
-            kernel.during_repairs(*given, most_terms, chances[own], times[own], errors[own])
+            kernel.during_repairs(queue, given, in_rows, first, first + step, found, errors)
 
         for_each(solve, range(0, plant.points, step))
         doubt, beyond = np.zeros(plant.points), repairs[..., kernel.BEYOND]
@@ -174,9 +178,9 @@ class EmbeddedChain:
             used = rates[np.unique(self.failures.rate)]
             slowest = np.min(used, axis=0, where=used > 0, initial=np.inf)
             matters &= ends < _SURELY_OUTLASTS / slowest[:, None]
-            least = np.min(chances, axis=1, where=chances > SMALLEST, initial=1.0)
+            least = np.min(found[0], axis=0, where=found[0] > SMALLEST, initial=1.0)
             doubt = np.sum(beyond, axis=1, where=matters) / least
-        return np.ascontiguousarray(found.swapaxes(1, 2)), np.array([errors, table_error]), doubt
+        return found, np.array([errors, table_error]), doubt
 
 
 def embedded_in(chain: JointChain) -> EmbeddedChain:
@@ -208,7 +212,8 @@ def _repairs(plant: Plant, fineness: Fineness) -> tuple[Tables, Array, Array, Ar
         outlasts = np.where(tables.power > 1, tables.power / (tables.power - 1), np.inf)
         beyond_mean = np.where(tables.beyond > 0, tables.beyond * tables.end * outlasts, 0.0)
         own = first_members[c] + place, tables.beyond[place], beyond_mean[place]
-        repairs[:, c] = np.transpose([timing.shift, timing.scale, *own])
+        for field, values in enumerate((timing.shift, timing.scale, *own)):
+            repairs[:, c, field] = values
         errors = np.maximum(errors, (timing.scale > 0) * (_TABLE_ERROR + tables.error[place]))
         ends[:, c] = np.where(timing.scale > 0, timing.scale * tables.end[place], np.inf)
     return whole, repairs, errors, ends

@@ -13,12 +13,18 @@ from repairable._chain import solvers
 from repairable._core import thresholds
 from repairable._core.grid import Array
 from repairable._core.limits import NoExactMethod
-from repairable._core.solution import Solution, concatenate
+from repairable._core.solution import Solution
 from repairable._core.tolerance import SMALLEST
 from repairable.models._system.chains import exponential, rewards
 from repairable.models._system.chains.joint_chain import JointChain
 from repairable.models._system.chains.rewards import Further, Rewards
-from repairable.models._system.chains.truncation import Allowance, ChainAnswer, solve_queue
+from repairable.models._system.chains.truncation import (
+    Allowance,
+    ChainAnswer,
+    ChainSolver,
+    in_batches_of,
+    solve_queue,
+)
 from repairable.models._system.measures import FAILURES, MEASURES
 from repairable.models._system.one_crew import embedded
 from repairable.models._system.plant import Plant
@@ -69,15 +75,10 @@ def _cycle(plant: Plant, chain: JointChain, rates: Array, tol: float) -> tuple[S
     return Solution(spent, error, 0.0, 2 * visits.rounding, kind, cause), visits.values
 
 
-def _in_batches(
-    solve: Callable[[Plant, JointChain], ChainAnswer], plant: Plant, chain: JointChain
-) -> ChainAnswer:
-    step = max(1, thresholds.PLANT_DOUBLES_AT_ONCE // (4 * len(embedded.embedded_in(chain).owner)))
-    parts = [solve(plant.at(slice(i, i + step)), chain) for i in range(0, plant.points, step)]
-    solution = concatenate([x.solution for x in parts], axis=1)
-    if not chain.lost.any():
-        return ChainAnswer(solution)
-    return ChainAnswer(solution, np.concatenate([x.truncation for x in parts], axis=1))
+def _in_batches(solve: ChainSolver, plant: Plant, chain: JointChain) -> ChainAnswer:
+    doubles_a_point = 4 * len(embedded.embedded_in(chain).owner)
+    step = max(1, thresholds.PLANT_DOUBLES_AT_ONCE // doubles_a_point)
+    return in_batches_of(step, solve, plant, chain)
 
 
 def _steady_state(
@@ -142,8 +143,6 @@ def _mean_time(tol: float, plant: Plant, chain: JointChain) -> ChainAnswer:
 
 def mean_time(plant: Plant, tol: float) -> Solution:
     """Find the mean time to the first failure, as one row."""
-    key, solve = (
-        embedded.key_with_one_crew(plant, True),
-        partial(_in_batches, partial(_mean_time, tol)),
-    )
+    key = embedded.key_with_one_crew(plant, ends_when_down=True)
+    solve = partial(_in_batches, partial(_mean_time, tol))
     return solve_queue(plant, key, solve, lambda time: tol * time, _COST_A_STATE)

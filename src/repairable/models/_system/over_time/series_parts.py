@@ -30,9 +30,9 @@ def is_small(plant: Plant) -> bool:
 
 def _with_ages(plant: Plant) -> Array:
     """Mark the components that have a general duration, or are maintained."""
-    return np.isin(
-        np.arange(len(plant.counts)), [*(c for c, _ in plant.durations), *plant.maintenance]
-    )
+    marks = np.zeros(len(plant.counts), bool)
+    marks[[*(c for c, _ in plant.durations), *plant.maintenance]] = True
+    return marks
 
 
 def _simplified(part: Plant) -> Plant:
