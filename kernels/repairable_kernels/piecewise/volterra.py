@@ -46,6 +46,8 @@ _MOST_WORK = 1.5e6
 _MOST_PANELS = 2**16
 # A link with this source is its measure's density itself, as if convolved with an atom at 0.
 IMPULSE = -1
+# A panel has slack if its error is below this share of what is allowed.
+_SLACK = 1e-3
 # A rate's error is weighed against at most this multiple of its value at either end of a panel.
 _OVER_LOWER_END = 30.0
 
@@ -304,13 +306,13 @@ def solve(
     # Towards an unbounded slope, panels below this width count by their share of it.
     fine, after_kink = 1e-3 * width, width
     count = kink = spent = refused = 0
-    at_kink = True
+    at_kink, has_slack = True, False
     while edges[count] < end and count < _MOST_PANELS and spent < _MOST_WORK:
         start = edges[count]
         while kink < len(kinks) and kinks[kink] <= start * (1.0 + _NARROWEST):
             kink += 1
         stop = min(kinks[kink], end) if kink < len(kinks) else end
-        pieces = np.ceil((stop - start) / width - 0.05)
+        pieces = np.ceil((stop - start) / width - (1.0 if has_slack else 0.05))
         edges[count + 1] = stop if pieces <= 1 else start + (stop - start) / pieces
         taken = edges[count + 1] - start
         series[unknowns, count] = 0.0
@@ -335,6 +337,8 @@ def solve(
                     errors[:count].copy(),
                 )
         excess /= accuracy.tol
+        # After a panel that was far too accurate, it pays to try for the next kink with one fewer.
+        has_slack = excess < _SLACK
         if excess > 1.0 and taken > 10.0 * _NARROWEST * max(start, fine):
             refused += 1
             width = taken * (0.15 if refused > 2 else max(0.25, min(0.7, 0.9 * excess**-0.08)))
