@@ -10,7 +10,7 @@ from repairable._chain.solvers.breadth_first import BreadthFirstLayout, network_
 from repairable_kernels.explore import store
 from repairable_kernels.iterative import aggregation, layout
 from repairable_kernels.laplace import contour, inversion
-from repairable_kernels.models.system import diagram
+from repairable_kernels.models.system import diagram, output
 from repairable_kernels.optimise import line_search
 from repairable_kernels.piecewise import tables, transforms
 from repairable_kernels.qbd import blocks
@@ -103,6 +103,12 @@ def test_the_next_round_of_a_line_search():
 def test_a_gate_with_an_impossible_threshold(k):
     with pytest.raises(IndexError, match="threshold"):
         diagram.at_least(k, np.arange(2), 2, *np.zeros((3, 3, 1)))
+
+
+def test_sums_of_output_need_room_for_the_largest():
+    start, levels = np.array([0, 2, 4]), np.array([0, 3, 0, 2])
+    with pytest.raises(IndexError, match="one for each sum"):
+        output.add_up(start, levels, np.ones((1, 4)), np.empty((1, 5)))
 
 
 @pytest.mark.parametrize("t", [0.2, 1.0])

@@ -189,6 +189,21 @@ def test_a_queue_can_hold_the_output_far_below_that_of_independent_units():
     assert np.all(abs(value - exact.prob_below([60, 70])) <= error)
 
 
+@pytest.mark.parametrize("points", [1, 300])
+def test_few_and_many_points_on_a_grid_give_the_product_of_polynomials(points):
+    sizes, down = (3, 8, 41, 250), np.geomspace(1e-6, 0.5, points)
+    kinds = (
+        rp.Component(f"{x}", count=5, capacity=x, failure_rate=down, repair_rate=1 - down)
+        for x in sizes
+    )
+    found = rp.System(rp.parallel(*kinds)).output()
+    for i in (0, -1):
+        chances = np.ones(1)
+        for size in sizes * 5:
+            chances = np.convolve(chances, np.r_[down[i], np.zeros(size - 1), 1 - down[i]])
+        close(found.prob_below(np.arange(1.0, 1512))[i], chances.cumsum(), rtol=1e-11, atol=0)
+
+
 def test_capacities_of_very_different_sizes():
     sparse = generator("a", 1, np.linspace(0.1, 0.2, 300), count=20), generator("b", 1e4, count=20)
     assert rp.System(rp.parallel(*sparse)).output().levels.shape == (300, 441)

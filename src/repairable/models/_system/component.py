@@ -290,10 +290,8 @@ class Component(Model):
             )
         if (lam is None) + (life is None) + (mean_life is None) != 2:
             raise TypeError("give either failure_rate or lifetime or mean_life, but only one")
-        count, needed = (
-            check.count("count", count, 1, MOST_UNITS),
-            check.count("needed", needed, 1, MOST_UNITS),
-        )
+        count = check.count("count", count, 1, MOST_UNITS)
+        needed = check.count("needed", needed, 1, MOST_UNITS)
         lam = None if lam is None else check.non_negative("failure_rate", lam)
         mu = None if mu is None else check.rate("repair_rate", mu)
         if mean_life is not None:
@@ -301,10 +299,8 @@ class Component(Model):
             lam = _rate_of(mean_life)
         if mean_repair is not None:
             mu = _rate_of(mean_repair := check.rate("mean_repair", mean_repair))
-        standby, hidden = (
-            check.non_negative("standby", standby),
-            check.non_negative("hidden_failure_rate", hidden),
-        )
+        standby = check.non_negative("standby", standby)
+        hidden = check.non_negative("hidden_failure_rate", hidden)
         beta, hidden_beta = (
             1.0 * check.within(name, x, 0, 1, "must be in [0, 1]")
             for name, x in (("common_cause", beta), ("hidden_common_cause", hidden_beta))

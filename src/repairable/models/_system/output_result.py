@@ -47,13 +47,12 @@ class Output(_MaySample):
         demands = np.asarray(Checker().non_negative("demand", demand, infinite=not integrates))
         out = np.empty((2, *self.levels.shape[:-1], *demands.shape))
         for i in np.ndindex(self.levels.shape[:-1]):
-            levels = np.r_[0.0, self.levels[i]]
-            curves = np.array(
-                [np.r_[0.0, self.probabilities[i].cumsum()].clip(max=1), self._errors[i]]
-            )
-            place = np.searchsorted(levels[1:], demands * (1 - SAME_LEVEL))
+            below = np.concatenate([[0.0], np.minimum(self.probabilities[i].cumsum(), 1.0)])
+            curves = np.array([below, self._errors[i]])
+            place = np.searchsorted(self.levels[i], demands * (1 - SAME_LEVEL))
             found = curves[:, place] * (demands > 0) + 0 * curves[0, -1]
             if integrates:
+                levels = np.r_[0.0, self.levels[i]]
                 areas = np.c_[[0.0, 0.0], (curves[:, :-1] * np.diff(levels)).cumsum(axis=1)]
                 found = areas[:, place] + found * (demands - levels[place])
             out[(slice(None), *i)] = found

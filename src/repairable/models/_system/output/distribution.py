@@ -4,6 +4,7 @@ Where components interact, the levels that they could give are put in bins. The 
 sampler then finds each bin's chance, and the first two moments of the level within it.
 """
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -30,6 +31,7 @@ from repairable.models._system.output.levels import (
     TAIL_POWER,
     Arithmetic,
     OnePointAtATime,
+    in_steps,
     step_of,
 )
 from repairable.models._system.plant import Plant
@@ -58,7 +60,7 @@ class Distribution(NamedTuple):
 
 
 def _up_to(chances: Array) -> Array:
-    return np.c_[np.zeros(len(chances)), chances.cumsum(axis=1)]
+    return np.concatenate([np.zeros((len(chances), 1)), chances.cumsum(axis=1)], axis=1)
 
 
 def _of_independent(
@@ -68,19 +70,15 @@ def _of_independent(
 
     def at(points: slice) -> tuple[slice, Distribution]:
         arithmetic = Arithmetic(step > 0, _MOST_LEVELS)
-        found = components.levels(
-            arithmetic, np.round(capacities / step) if step else capacities, points
-        )
+        found = components.levels(arithmetic, in_steps(capacities, step), points)
         below = _up_to(found.chances)
         errors = components.error * below
         if arithmetic.error:
             reached = np.c_[below[:, 1:], below[:, -1]] + TAIL_FLOOR
             moved = np.minimum(arithmetic.error, arithmetic.tail_error * reached**TAIL_POWER)
             errors += moved * (np.r_[found.values, np.inf] > arithmetic.exact_up_to)
-        cause = _MERGED if arithmetic.error else ""
-        return points, Distribution(
-            found.values[None] * (step or 1.0), found.chances, errors, cause=cause
-        )
+        levels, cause = found.values[None] * (step or 1.0), _MERGED if arithmetic.error else ""
+        return points, Distribution(levels, found.chances, errors, cause=cause)
 
     try:
         return iter([at(slice(None))])
@@ -94,28 +92,20 @@ class _Bins:
     @np.errstate(all="ignore")
     def __init__(self, plant: Plant, capacities: Array) -> None:
         x, step = plant.numbers, step_of(capacities, plant.counts)
-        odds = np.nan_to_num(
-            x.failure_rate / x.repair_rate + x.hidden_failure_rate * x.test_interval / 2
-        )
-        down = np.clip(np.median(1 - 1 / (1 + odds), axis=1), 0.02, 0.5)
-        parts, may_stop = [], np.asarray(can_stop(plant).any(axis=1))
+        odds = x.failure_rate / x.repair_rate + x.hidden_failure_rate * x.test_interval / 2
+        down = np.clip(np.median(1 - 1 / (1 + np.nan_to_num(odds)), axis=1), 0.02, 0.5)
+        parts, steps = [], in_steps(capacities, step)
+        may_stop = np.asarray(can_stop(plant).any(axis=1))
         for c, count in enumerate(plant.counts):
             counts = unit_counts(plant, capacities, c)
             below = special.bdtr(counts - 1, count, 1 - down[c])
             chances = np.diff(below, prepend=0.0, append=1.0).clip(1e-3 / count)
             if not may_stop[c]:
                 chances = np.r_[np.zeros(len(counts)), 1.0]
-            parts.append(
-                delivery(
-                    np.round(capacities[c] / step) if step else capacities[c],
-                    counts,
-                    chances[:, None],
-                )
-            )
+            parts.append(delivery(steps[c], counts, chances[:, None]))
         arithmetic = Arithmetic(step > 0, _MOST_BINS)
-        found = arithmetic.merged(
-            gates.of_independent(arithmetic, plant.structure, parts), _MOST_BINS
-        )
+        found = gates.of_independent(arithmetic, plant.structure, parts)
+        found = arithmetic.merged(found, _MOST_BINS)
         values = found.values
         self.were_merged = arithmetic.exact_up_to < np.inf or found.chances.min() < _NEAR_UNDERFLOW
         if self.were_merged:  # a queue can hold the plant where the rough picture never goes
@@ -147,9 +137,8 @@ class _Bins:
             levels = np.where((chances > 0) & (self.levels < np.inf), first / chances, levels)
             is_pure = ~(second - levels * first > _PURE * second)
         mixed, nothing = chances * ~is_pure, np.zeros(len(chances))
-        errors = np.c_[nothing, below.error, nothing] + np.maximum(
-            np.c_[nothing, mixed], np.c_[mixed, nothing]
-        )
+        beside = np.maximum(np.c_[nothing, mixed], np.c_[mixed, nothing])
+        errors = np.c_[nothing, below.error, nothing] + beside
         cause = below.cause or _MERGED * (not is_pure.all())
         return Distribution(levels, chances, errors, below.kind, cause)
 
@@ -172,9 +161,7 @@ def _of_joint_chain(plant: Plant, capacities: Array, tol: float) -> Distribution
 
 def _summary(found: Distribution, number: int) -> Solution:
     """Give the chance of less than the full output, with the largest error; and the `number`."""
-    is_below_top = found.levels < np.max(
-        found.levels * np.ones(found.chances.shape), axis=1, keepdims=True
-    )
+    is_below_top = found.levels < found.levels.max(axis=1, keepdims=True)
     short = (found.chances * is_below_top).sum(axis=1)
     values, errors = np.array([short, np.full(len(short), number)]), np.zeros((2, len(short)))
     errors[0] = (found.errors[:, :-1] if not found.cause else found.errors).max(axis=1)
@@ -197,12 +184,10 @@ class Outputs:
         self._kept: list[tuple[Array, Distribution]] = []
 
     def _exactly(self, tried: list[tuple[Array, Distribution]], plant: Plant) -> Solution:
-        parts = []
-        for points in (
-            members(np.unique(plant.asked[1:], axis=1, return_inverse=True)[1])
-            if plant.points > 1
-            else [np.zeros(1, int)]
-        ):
+        parts, groups = [], [np.zeros(1, int)]
+        if plant.points > 1:
+            groups = members(np.unique(plant.asked[1:], axis=1, return_inverse=True)[1])
+        for points in groups:
             for own, found in _exact_parts(plant.at(points), self.held.tol):
                 parts.append((points[own], _summary(found, len(tried))))
                 tried.append((plant.asked[0, points[own]], found))
@@ -228,30 +213,28 @@ class Outputs:
     def solve(self, plant: Plant) -> Array:
         tried: list[tuple[Array, Distribution]] = []
         exact, sample = partial(self._exactly, tried), partial(self._sampled, tried)
-        question = Question(
-            exact, self.held.hold_relative, sample, _relative_error, _relative_error
-        )
+        hold = self.held.hold_relative
+        question = Question(exact, hold, sample, _relative_error, _relative_error)
         chosen = self.method.answer(question, plant, self.held).values[1]
         for i, (numbers, found) in enumerate(tried):
             if (is_kept := np.isin(numbers, plant.asked[0, chosen == i])).any():
                 levels = np.broadcast_to(found.levels, found.chances.shape)
                 arrays = (x[is_kept] for x in (levels, found.chances, found.errors))
-                self._kept.append(
-                    (numbers[is_kept].astype(np.intp), Distribution._make([*arrays, *found[3:]]))
-                )
+                kept = Distribution._make([*arrays, *found[3:]])
+                self._kept.append((numbers[is_kept].astype(np.intp), kept))
         return chosen[None]
 
     def in_sweep(self, shape: Shape) -> tuple[Array, Array, Array]:
         """Give the levels, their chances and the errors. A point's last level fills its row."""
         most = max((x.chances.shape[1] for _, x in self._kept), default=1)
-        out = allocate((3, int(np.prod(shape)), most + 1))
+        out = allocate((3, math.prod(shape), most + 1))
         out[...] = np.nan
         for numbers, (levels, chances, errors, *_) in self._kept:
             size = chances.shape[1]
-            out[:, numbers, size:] = np.array(
-                [levels[:, -1:], np.zeros((len(numbers), 1)), errors[:, -1:]]
-            )
-            out[:, numbers, :size] = levels, chances, errors[:, :-1]
+            for row, own, rest in zip(
+                out, (levels, chances, errors), (levels[:, -1:], 0, errors[:, -1:])
+            ):
+                row[numbers, :size], row[numbers, size:] = own[:, :size], rest
         levels, chances, errors = out.reshape(3, *shape, most + 1)
         return levels[..., :-1], chances[..., :-1], errors
 

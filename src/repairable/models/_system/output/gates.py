@@ -5,7 +5,6 @@ A series gives the least of its parts, any other gate their sum, and whatever is
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +26,9 @@ class Delivery(NamedTuple):
         if not self.down.any():
             return self.up
         values, chances = self.up
-        return Levels(np.concatenate([[0.0], values]), np.column_stack([self.down, chances]))
+        return Levels(
+            np.concatenate([[0.0], values]), np.concatenate([self.down[:, None], chances], 1)
+        )
 
 
 def _in_series(arithmetic: Arithmetic, parts: Sequence[Delivery]) -> Delivery:
@@ -60,7 +61,7 @@ def _in_parallel(arithmetic: Arithmetic, parts: Sequence[Delivery]) -> Delivery:
     """Add up parts that deliver something whenever they work, so that only 0 means down."""
     # Small parts come first, which keeps the early sums short.
     wholes = sorted((x.whole(arithmetic) for x in parts), key=lambda x: x.values[-1])
-    values, chances = reduce(arithmetic.sum, wholes)
+    values, chances = arithmetic.total(wholes)
     zeros = int(values[0] == 0)
     return Delivery(chances[:, :zeros].sum(axis=1), Levels(values[zeros:], chances[:, zeros:]))
 

@@ -66,19 +66,18 @@ def _of_steady(plant: Plant, chosen: Sequence[int], counts: list[Array]) -> Iter
     sizes = [len(counts[c]) for c in chosen]
     if plant.counts[chosen] @ np.array(sizes, float) * plant.points > _MOST_OPERATIONS:
         raise TooLarge("a component has too many units to list its levels")
-    copies = _needing(
-        plant,
-        np.repeat(chosen, sizes).tolist(),
-        np.concatenate([counts[c] for c in chosen]).tolist(),
-    )
+    needed = np.concatenate([counts[c] for c in chosen]).tolist()
+    copies = _needing(plant, np.repeat(chosen, sizes).tolist(), needed)
     found = maintained.with_exponential_units(copies)
     each = steady_state_by_component(with_means_only(found.plant))[:2].widened(found.error)
-    error = _worst(each)
+    up, down, error = each.values[UP], each.values[DOWN], _worst(each)
+    # The chance of just so many is a difference of neighbours, in whichever tail is smaller.
+    between = np.where(down[1:] < up[:-1], down[1:] - down[:-1], up[:-1] - up[1:]).clip(0)
     for c, first, size in zip(chosen, itertools.accumulate(sizes, initial=0), sizes):
-        up, down = each.values[[UP, DOWN], first : first + size]
-        # The chance of just so many is a difference of neighbours, in whichever tail is smaller.
-        between = np.where(down[1:] < up[:-1], down[1:] - down[:-1], up[:-1] - up[1:])
-        yield _Counts([c], np.concatenate([down[:1], between.clip(0), up[-1:]]), error)
+        last = first + size - 1
+        yield _Counts(
+            [c], np.concatenate([down[first, None], between[first:last], up[last, None]]), error
+        )
 
 
 def _in_step(plant: Plant, chosen: list[int], counts: list[Array], tol: float) -> _Counts:
@@ -111,10 +110,8 @@ class Components:
 
     def __init__(self, plant: Plant, capacities: Array, tol: float) -> None:
         plant, size = without_idle_maintenance(plant), len(plant.counts)
-        self.structure, self.counts = (
-            plant.structure,
-            [unit_counts(plant, capacities, c) for c in range(size)],
-        )
+        self.structure = plant.structure
+        self.counts = [unit_counts(plant, capacities, c) for c in range(size)]
         regular = [c for c in plant.maintenance if keeps_time(plant, c)]
         periodic = sorted({*plant.tested.tolist(), *lockstep.clockwork(plant).tolist(), *regular})
         steady = [c for c in range(size) if c not in periodic]
@@ -132,13 +129,8 @@ class Components:
 
     def levels(self, arithmetic: Arithmetic, capacities: Array, points: slice) -> Levels:
         """Find the plant's levels at some points."""
-        parts = {
-            x.components[0]: delivery(
-                capacities[x.components[0]], self.counts[x.components[0]], x.chances[:, points]
-            )
-            for x in self.groups
-            if len(x.components) == 1
-        }
+        alone = {x.components[0]: x.chances for x in self.groups if len(x.components) == 1}
+        parts = {c: delivery(capacities[c], self.counts[c], x[:, points]) for c, x in alone.items()}
         ones = np.ones(self.groups[0].chances[..., points].shape[-1])
         found = Levels(np.empty(0), np.empty((len(ones), 0)))
         for cases in itertools.product(*(np.ndindex(x.chances.shape[:-1]) for x in self.by_case)):
@@ -146,13 +138,11 @@ class Components:
             for group, case in zip(self.by_case, cases):
                 chance = chance * group.chances[case][points]
                 for c, i in zip(group.components, case):
-                    parts[c] = delivery(
-                        capacities[c], self.counts[c][[i - 1]], np.outer([not i, i > 0], ones)
-                    )
+                    surely = np.outer([not i, i > 0], ones)
+                    parts[c] = delivery(capacities[c], self.counts[c][[i - 1]], surely)
             if chance.any():
+                in_order = [parts[c] for c in range(len(self.counts))]
                 with arithmetic.weighted(chance[0]):
-                    given = gates.of_independent(
-                        arithmetic, self.structure, [parts[c] for c in range(len(self.counts))]
-                    )
+                    given = gates.of_independent(arithmetic, self.structure, in_order)
                 found = arithmetic.mixture([found, given.times(chance)]) if self.by_case else given
         return found

@@ -6,10 +6,12 @@ some multiple of F to the power `TAIL_POWER`. Both bounds just add up over later
 the second by Jensen's inequality.
 """
 
+import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
+from functools import reduce
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from repairable._core.grid import Array
 from repairable._core.limits import TooLarge
 from repairable._core.threads import checkpoint
 from repairable.models._system.measures import SAME_LEVEL
+from repairable_kernels.models.system.output import add_up
 
 # The second bound is a multiple of F + TAIL_FLOOR to this power.
 TAIL_POWER, TAIL_FLOOR = 0.9, 1e-30
@@ -25,6 +28,10 @@ TAIL_POWER, TAIL_FLOOR = 0.9, 1e-30
 _MOST_STEPS, _MOST_PAIRS = 2**18, 2**22
 # A sum of fewer pairs is quicker by sorting than on the grid.
 _FEW_PAIRS = 200
+# Below this work, parts are added on the grid all at once, however empty it is.
+_LITTLE_WORK = 2e6
+# The kernel returns after about this much, so that Ctrl-C is heard.
+_WORK_A_CALL = 10**9
 # Sorting a level takes about as long as adding so many on a grid. The last is a minute's work.
 _COST_OF_SORTING, _MOST_WORK = 30, 5e10
 
@@ -38,6 +45,10 @@ class Levels(NamedTuple):
     @property
     def total(self) -> Array:
         return self.chances.sum(axis=1)
+
+    @property
+    def span(self) -> float:
+        return float(self.values[-1] - self.values[0])
 
     def times(self, chance: Array) -> "Levels":
         return Levels(self.values, self.chances * chance[:, None])
@@ -53,17 +64,23 @@ def step_of(capacities: Array, counts: Array) -> float:
     is_used = (capacities > 0) & (capacities < np.inf)
     if not is_used.any():
         return 1.0
-    least, steps = capacities[is_used].min(), 1
-    most = _MOST_STEPS * least / (capacities[is_used] @ counts[is_used])
-    if not (capacities[is_used] % 1).any():  # whole numbers are the usual case, and quicker
-        step = math.gcd(*map(int, capacities[is_used]))
+    used = capacities[is_used]
+    least, steps = used.min(), 1
+    most = _MOST_STEPS * least / (used @ counts[is_used])
+    if not (used % 1).any():  # whole numbers are the usual case, and quicker
+        step = math.gcd(*map(int, used.tolist()))
         return float(step) if least / step <= most else 0.0
-    for ratio in np.unique(capacities[is_used] / least).tolist():
+    for ratio in np.unique(used / least).tolist():
         near = Fraction(ratio).limit_denominator(max(int(most), 1))
         steps = math.lcm(steps, near.denominator)
         if abs(near - ratio) > 1e-2 * SAME_LEVEL * ratio or steps > most:
             return 0.0
     return float(least / steps)
+
+
+def in_steps(capacities: Array, step: float) -> Array:
+    """Count capacities in the steps of their grid, if they have one."""
+    return np.round(capacities / step) if step else capacities
 
 
 class Arithmetic:
@@ -104,10 +121,8 @@ class Arithmetic:
         # A level that spans two bins stays alone, and so do 0 and inf.
         is_inside = (bins[1:] == bins[:-1]) & (values > 0) & (values < np.inf)
         firsts = np.flatnonzero(np.r_[True, ~(is_inside[1:] & is_inside[:-1])])
-        masses, is_joined = (
-            np.add.reduceat(chances, firsts),
-            np.diff(firsts, append=len(values)) > 1,
-        )
+        masses = np.add.reduceat(chances, firsts)
+        is_joined = np.diff(firsts, append=len(values)) > 1
         moved, least = masses[is_joined], below[firsts][is_joined]
         self.error += moved.max(initial=0.0)
         self.tail_error += (moved / (least + TAIL_FLOOR) ** TAIL_POWER).max(initial=0.0)
@@ -134,34 +149,48 @@ class Arithmetic:
             return Levels(values[0], chances[0])
         return self._collected(np.concatenate(values), np.concatenate(chances, axis=1))
 
-    def _sum_on_grid(self, few: Levels, many: Levels) -> Levels:
-        places, shifts = ((x.values - x.values[0]).astype(np.intp) for x in (many, few))
-        if places[-1] + shifts[-1] > 4 * len(places) * len(shifts):  # most of the grid is empty
-            return self._sum_of_pairs(few, many)
-        dense = np.zeros((len(many.chances), places[-1] + 1))
-        dense[:, places], out = many.chances, np.zeros((len(dense), dense.shape[1] + shifts[-1]))
-        self._spend(len(shifts) * dense.shape[1])
-        for shift, chance in zip(shifts.tolist(), few.chances.T):
-            out[:, shift : shift + dense.shape[1]] += chance[:, None] * dense
+    def _on_grid(self, parts: Sequence[Levels]) -> Levels:
+        """Add up parts whose levels are finite. The first should have the most."""
+        sizes, least = [len(x.values) for x in parts], [x.values[0] for x in parts]
+        values, chances = (np.concatenate(x, axis=-1) for x in zip(*parts))
+        levels = (values - np.repeat(least, sizes)).astype(np.int64)
+        start = np.array([0, *itertools.accumulate(sizes)], np.int64)
+        out = np.empty((len(chances), 1 + levels[start[1:] - 1].sum()))
+        self._spend(work := sum(sizes[1:]) * out.shape[1])
+        chances, step = np.ascontiguousarray(chances), 1 + _WORK_A_CALL // (1 + work)
+        for i in range(0, len(out), step):
+            checkpoint()
+            add_up(start, levels, chances[i : i + step], out[i : i + step])
         (kept,) = np.nonzero(out.any(axis=0))
-        return Levels(kept + (few.values[0] + many.values[0]), out[:, kept])
+        return Levels(kept + sum(least), out[:, kept])
+
+    def _sum_on_grid(self, few: Levels, many: Levels) -> Levels:
+        is_mostly_empty = few.span + many.span > 4 * len(few.values) * len(many.values)
+        return self._sum_of_pairs(few, many) if is_mostly_empty else self._on_grid([many, few])
+
+    def _sum_with_endless(self, few: Levels, many: Levels) -> Levels:
+        (few, a), (many, b) = _finite_and_endless(few), _finite_and_endless(many)
+        endless = Levels(np.array([np.inf]), (a * (many.total + b) + b * few.total)[:, None])
+        finite = [self._sum_on_grid(few, many)] if len(few.values) and len(many.values) else []
+        return self.mixture(finite + [endless] * (not finite or bool(endless.chances.any())))
+
+    def total(self, parts: Sequence[Levels]) -> Levels:
+        """Add up several parts, in their order."""
+        if self.is_on_grid and all(x.values[-1] < np.inf for x in parts):
+            size = sum(x.span for x in parts)
+            if size * sum(x.chances.size for x in parts) < _LITTLE_WORK:
+                return self._on_grid(parts)
+        return reduce(self.sum, parts)
 
     def sum(self, first: Levels, second: Levels) -> Levels:
         few, many = sorted((first, second), key=lambda x: len(x.values))
         pairs = len(few.values) * len(many.values)
-        if (
-            len(few.values) == 1
-            and few.values[0] < np.inf
-            and (self.is_on_grid or not few.values[0])
-        ):
+        is_a_shift = len(few.values) == 1 and few.values[0] < np.inf
+        if is_a_shift and (self.is_on_grid or not few.values[0]):
             return Levels(many.values + few.values, many.chances * few.chances)
         if self.is_on_grid and pairs > _FEW_PAIRS:
-            if max(few.values[-1], many.values[-1]) < np.inf:
-                return self._sum_on_grid(few, many)
-            (few, a), (many, b) = _finite_and_endless(few), _finite_and_endless(many)
-            endless = Levels(np.array([np.inf]), (a * (many.total + b) + b * few.total)[:, None])
-            finite = [self._sum_on_grid(few, many)] if len(few.values) and len(many.values) else []
-            return self.mixture(finite + [endless] * (not finite or bool(endless.chances.any())))
+            is_finite = max(few.values[-1], many.values[-1]) < np.inf
+            return (self._sum_on_grid if is_finite else self._sum_with_endless)(few, many)
         if pairs * len(few.chances) > _MOST_PAIRS and not self.is_on_grid:
             if len(few.chances) > 1:
                 raise OnePointAtATime
@@ -186,6 +215,5 @@ class Arithmetic:
 
 def _finite_and_endless(given: Levels) -> tuple[Levels, Array]:
     count = np.searchsorted(given.values, np.inf)
-    return Levels(given.values[:count], given.chances[:, :count]), given.chances[:, count:].sum(
-        axis=1
-    )
+    finite = Levels(given.values[:count], given.chances[:, :count])
+    return finite, given.chances[:, count:].sum(axis=1)
