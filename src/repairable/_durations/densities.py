@@ -33,6 +33,9 @@ LOWEST_FLOOR = 1e-100
 _RATIO = 3.0
 # Each tail is followed for the first number of panels, or if it goes on for the second.
 _HEAD_PANELS, _TAIL_PANELS = (24, 500), (12, 100)
+# A tail that is no power law even then, as the logarithm of its density still bends by this much
+# from panel to panel, is followed until its density nears underflow.
+_BENT, _ALL_PANELS, _LEAST_DENSITY = 1e-4, (600,), 1e-270
 # So many panels at most close in on the end of a support.
 _END_PANELS = 20
 # A series is off by about this share of its largest value.
@@ -124,6 +127,18 @@ class Densities:
         return self._integrated(FROM_RIGHT, self._running_totals(place, self.beyond))
 
     @cached_property
+    @np.errstate(all="ignore")
+    def mean_beyond(self) -> Array:
+        """The integral of each member's survival function past its last panel."""
+        rest = np.where(self.power > 1, self.beyond * self.end / (self.power - 1), np.inf)
+        return np.where(self.beyond > 0, rest, 0.0)
+
+    @cached_property
+    def mean(self) -> Array:
+        within = areas(self.panels.width, self.survival.series)
+        return np.bincount(self.panels.owner, within, len(self.end)) + self.mean_beyond
+
+    @cached_property
     def bulk(self) -> Array:
         """The width of each member's heaviest panel, which tells how narrow its peak is."""
         order = np.lexsort((self.masses, self.panels.owner))
@@ -164,7 +179,7 @@ def joined(each: Sequence[Tables]) -> tuple[Tables, list[int]]:
 
 
 def _reach(
-    size_at: Callable[[Array], Array], first: Array, ratio: float, counts: tuple[int, int]
+    size_at: Callable[[Array], Array], first: Array, ratio: float, counts: tuple[int, ...]
 ) -> tuple[Array, Array]:
     """Lay edges from `first` on by a `ratio`, up to one past the last whose size is above 1.
 
@@ -233,13 +248,21 @@ def _tabulate(
     early, early_count = _reach(
         lambda x: mass_near(x) * _HEAD_ERROR / (tol * head), typical, 1 / _RATIO, _HEAD_PANELS
     )
-    # Weighing a tail by its time keeps the mean right too.
-    late, late_count = _reach(
-        lambda x: mass_near(x) * (x / typical[:, None]) * 1e3 / (tol * tail),
-        last_known,
-        _RATIO,
-        _TAIL_PANELS,
-    )
+
+    def size_late(x: Array) -> Array:
+        """Weigh a tail by its time, which keeps the mean right too."""
+        return mass_near(x) * (x / typical[:, None]) * 1e3 / (tol * tail)
+
+    late, late_count = _reach(size_late, last_known, _RATIO, _TAIL_PANELS)
+    if (is_cut := late_count == _TAIL_PANELS[-1]).any():
+        bends = np.diff(np.log(size_late(late[:, -3:])), 2)[:, 0]
+        if np.any(is_cut & (abs(bends) > _BENT)):
+            late, late_count = _reach(
+                lambda x: size_late(x) * (mass_near(x) > _LEAST_DENSITY * x),
+                last_known,
+                _RATIO,
+                _ALL_PANELS,
+            )
     ending, last_edges = _towards_the_end(density, typical, longest, tol * tail)
     owners = [rows, rows, known.owner, ending]
     edges = [0 * typical, longest, known.right, last_edges]

@@ -43,6 +43,7 @@ def _differences(
     """Give the derivatives, and the least size that each is held to."""
     given = np.array([getattr(plant.numbers, name) for name in RATES])
     slowest = np.min(given, axis=(0, 1), where=given > 0, initial=np.inf)
+    slowest = np.where(slowest < np.inf, slowest, 1.0)
     step = max(1, _COMPONENTS_AT_ONCE // given[0].size)
     # A rate that leaves 0 may change which method serves, so it is stepped on its own.
     batches = [varied[i : i + step] for i in range(0, len(varied), step)]
@@ -85,9 +86,8 @@ def _by_times(value: Value, plant: Plant) -> Array:
     for i, name in enumerate(TIMES):
         varied = _varied(plant, (name,))
         if name == "test_interval" and len(plant.tested) > 1 and not plant.are_independent:
-            varied = [
-                x for x in varied if x[1] not in plant.tested
-            ]  # they must keep a common period
+            # Their tests must keep a common period.
+            varied = [x for x in varied if x[1] not in plant.tested]
         with suppress(NoExactMethod, TooLarge):
             if varied:
                 found, least = _differences(value, plant, varied)
@@ -105,6 +105,20 @@ def _require_smooth(plant: Plant) -> None:
         raise ValueError("a gradient needs every repair_rate above 0")
 
 
+def _with_shapes_that_tests_show(plant: Plant, plain: Plant) -> list[int]:
+    """List the components whose first hidden failures would make more than the means matter.
+
+    `plain` has lost some durations. A repair's shape shows only beside other tests.
+    """
+    has_tests = np.flatnonzero(plant.numbers.test_interval.max(axis=1) < np.inf).tolist()
+    lost = {
+        c
+        for c, name in plant.durations.keys() - plain.durations.keys()
+        if name == "_life" or not plant.are_independent or len(plant.tested)
+    }
+    return [c for c in has_tests if c in lost or (lost and not plant.are_independent)]
+
+
 def of_measure(tolerance: Tolerance, measure: int, plant: Plant) -> Array:
     """Differentiate a long-run measure, giving a row for each of `NAMES` of each component."""
     _require_smooth(plant)
@@ -114,13 +128,17 @@ def of_measure(tolerance: Tolerance, measure: int, plant: Plant) -> Array:
     def value(stepped: Plant) -> Solution:
         return steady_state.exactly(stepped, False, _DIFFERENCED_TOL)[measure]
 
-    plant = plant if plant.maintenance else with_means_only(plant)
-    rates = (
-        _by_rates(tolerance, value, plant)
-        if plant.has_ages
-        else of_chain.solve(tolerance, measure, plant)
-    )
-    return sign * np.concatenate([rates, _by_times(value, plant)]).reshape(-1, plant.points)
+    plain = plant if plant.maintenance else with_means_only(plant)
+    if plain.has_ages:
+        rates = _by_rates(tolerance, value, plain)
+    else:
+        rates = of_chain.solve(tolerance, measure, plain)
+    for c in _with_shapes_that_tests_show(plant, plain):
+        rates[-1, c] = np.nan
+        with suppress(NoExactMethod, TooLarge):
+            found = _differences(value, plant, [(RATES[-1], c)])
+            rates[-1, c] = tolerance.hold_relative(*found)[0]
+    return sign * np.concatenate([rates, _by_times(value, plain)]).reshape(-1, plant.points)
 
 
 def of_cost_rate(tolerance: Tolerance, prices: Prices, plant: Plant) -> Array:
@@ -131,9 +149,8 @@ def of_cost_rate(tolerance: Tolerance, prices: Prices, plant: Plant) -> Array:
     def value(stepped: Plant) -> Solution:
         return exactly(stepped)[0, :, 0]
 
-    return np.concatenate([_by_rates(tolerance, value, plant), _by_times(value, plant)]).reshape(
-        -1, plant.points
-    )
+    rows = _by_rates(tolerance, value, plant), _by_times(value, plant)
+    return np.concatenate(rows).reshape(-1, plant.points)
 
 
 def by_name(components: Sequence[Component], found: Array) -> dict[str, dict[str, Measure]]:

@@ -56,7 +56,9 @@ class Maintenance(NamedTuple):
         return bool(self.age[0] < np.inf and self.mean_time[0] > 0)
 
 
-_REPAIR_RATE, _STANDBY = map(Numbers._fields.index, ("repair_rate", "standby"))
+_STANDBY = Numbers._fields.index("standby")
+# Points at which one of these fields is infinite are solved apart from the others.
+_MAY_BE_INFINITE = tuple(map(Numbers._fields.index, ("repair_rate", "test_interval")))
 # The first fields of `Numbers` count units, and so decide the states.
 _WHOLE_NUMBERS = 3
 _MAINTENANCE_ROWS = len(Maintenance._fields)
@@ -311,8 +313,8 @@ class Sweep:
         table[crews] = np.minimum(table[crews], table[:size].sum(axis=0))
         groups: Sequence[Array | slice] = [slice(None)]
         keys = [table[i] for i in self.varying if i < _WHOLE_NUMBERS * size or crews <= i < end]
-        repair_rates = (table[i] for i in self.varying if i // size == _REPAIR_RATE)
-        keys += [x == np.inf for x in repair_rates if x.max() == np.inf]
+        unbounded = (table[i] for i in self.varying if i // size in _MAY_BE_INFINITE)
+        keys += [x == np.inf for x in unbounded if x.max() == np.inf]
         # Lives that wear out have exact methods for hot spares and for cold ones.
         standby = (_STANDBY * size + c for c, name in self.general if name == "_life")
         keys += [table[i] == x for i in standby if i in self.varying for x in (0, 1)]

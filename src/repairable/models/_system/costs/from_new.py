@@ -35,6 +35,7 @@ from repairable.models._system.independent.curves import PlantCurves
 from repairable.models._system.independent.general_durations import Demand
 from repairable.models._system.independent.quadrature import integrals, panel_edges
 from repairable.models._system.independent.renewal_reward import (
+    UNDERFLOW,
     cycle_of,
     discount_at,
     discounted_length,
@@ -47,10 +48,14 @@ from repairable.models._system.plant import Plant
 
 # The rows of `Plant.asked`, after the first.
 HORIZON, DISCOUNT_RATE = 1, 2
-# An integral ends where the discount has this exponent.
+# An integral ends once the discount has gained this exponent since everything could start.
 _LAST_EXPONENT = 80.0
 # With more tests than the first number, those after so many common periods are taken to repeat.
 _FEW_TESTS, _PERIODS = 64, (8, 64, 512, 4096)
+# A plant that has not settled by then is followed to the end, if it has at most so many tests.
+_MOST_TESTS = 100_000
+# Later panels are probed at these shares of their width, which meet no test, up to so many periods.
+_PROBES, _MOST_PERIODS = (np.arange(4) + 0.5**0.5) / 4, 1e7 * math.pi
 # The units that a test will find are counted this share of an interval before it.
 _JUST_BEFORE = 1e-10
 # A unit's early values keep their digits from this share of the horizon on.
@@ -169,37 +174,92 @@ def _totals(
     return total + discounted(sizes, times).mapped(lambda x: x.sum(axis=-1))
 
 
+def _latest_start(plant: Plant) -> Array:
+    """Give a time by which all that waits for an age or a test can have happened."""
+    x = plant.numbers
+    delays = [own.age for own in plant.maintenance.values()]
+    delays += [own[0] * plant.counts[c] for (c, _), own in plant.durations.items()]
+    delays += [x.test_offset[c] + x.test_interval[c] for c in plant.tested]
+    times = np.reshape(delays, (-1, plant.points))
+    return np.max(times, axis=0, where=times < np.inf, initial=0.0)
+
+
+def _last_time(plant: Plant) -> float:
+    """Give the horizon, or the time past which the discount leaves nothing."""
+    horizon, rate = plant.asked[HORIZON, 0], plant.asked[DISCOUNT_RATE]
+    with np.errstate(all="ignore"):
+        ends = np.minimum(_latest_start(plant) + _LAST_EXPONENT / rate, UNDERFLOW / rate)
+    return min(horizon, ends.max(), 1e300)
+
+
+def _later_change(found: _Curves, start: float, period: float, end: float, rate: Array) -> Array:
+    """Estimate the discounted total by which later periods differ from the one at `start`.
+
+    One period can agree with the long run although a life that has yet to end sets others apart.
+    So each panel of the curves is compared with the same phase of that period.
+    """
+    edges = found.edges[found.edges > start]
+    edges = np.r_[start, edges[edges < min(end, _MOST_PERIODS * period)], end]
+    lengths = np.diff(edges)[:, None] / len(_PROBES)
+    times = np.minimum(edges[:-1, None] + len(_PROBES) * lengths * _PROBES, _MOST_PERIODS * period)
+    distinct, places = np.unique([times, start + (times - start) % period], return_inverse=True)
+    rates = found.rates(distinct)
+    (late, early), errors = (
+        np.moveaxis(x[..., places.reshape(2, -1)], -2, 0) for x in (rates.values, rates.error)
+    )
+    change = np.maximum(abs(late - early) - errors.sum(axis=0), 0.0)
+    weights = np.repeat(lengths, len(_PROBES)) * discount_at(times.ravel(), rate[:, None])
+    return np.sum(change * weights, axis=-1)
+
+
+def _by_repeating_a_period(
+    curves_of: _CurvesOf, plant: Plant, flows: Sequence[Flow], schedule: Schedule, tol: float
+) -> Solution | None:
+    """Let one period of the tests stand for all later ones, unless following them is better."""
+    horizon, rate, end = plant.asked[HORIZON, 0], plant.asked[DISCOUNT_RATE], _last_time(plant)
+    settings, period = transient.timeline_for(0.0, tol), schedule.common_period
+    if not period:
+        return None
+    for periods in _PERIODS:
+        start = schedule.settled + periods * period
+        # The periods that repeat must end at the horizon.
+        start += (horizon - start) % period if horizon < np.inf else 0.0
+        if 2 * start >= end:
+            break
+        found = curves_of(plant, flows, start + period, settings)
+        totals = partial(_totals, found, plant, schedule)
+        settled = long_run.solve(plant, flows, tol / 10, lambda x: tol / 10 * x)
+        gap = abs(totals(start, start + period, 0 * rate).values / period - settled.values)
+        rest = discounted_length(np.array(horizon - start), rate)
+        repeats = rest / discounted_length(np.array(period), rate)
+        total = totals(0.0, start, rate) + totals(start, start + period, rate) * repeats
+        doubt = (gap + settled.error) * rest * discount_at(np.array(start), rate)
+        allowed, is_last = tol / 4 * np.maximum(total.values, SMALLEST), periods == _PERIODS[-1]
+        if not found.is_smooth and (is_last or np.all(doubt <= allowed)):
+            later = curves_of(plant, flows, end, settings)
+            doubt = doubt + _later_change(later, start, period, end, rate)
+        if np.all(doubt <= allowed):
+            return total.widened(absolute=doubt, kind=ErrorKind.ESTIMATE)
+        if is_last and schedule.count(0.0, end) > _MOST_TESTS:
+            return total.widened(absolute=doubt, kind=ErrorKind.ESTIMATE, cause=_UNSETTLED)
+    return None
+
+
 def _on_one_schedule(
     curves_of: _CurvesOf, plant: Plant, flows: Sequence[Flow], schedule: Schedule, tol: float
 ) -> Solution:
-    horizon, rate = plant.asked[HORIZON, 0], plant.asked[DISCOUNT_RATE]
-    end = min(horizon, _LAST_EXPONENT / rate.min() if rate.all() else np.inf, 1e300)
-    settings, period = transient.timeline_for(0.0, tol), schedule.common_period
-    if schedule.count(0.0, end) > _FEW_TESTS and period:
-        for periods in _PERIODS:
-            start = schedule.settled + periods * period
-            # The periods that repeat must end at the horizon.
-            start += (horizon - start) % period if horizon < np.inf else 0.0
-            if 2 * start >= end:
-                break
-            found = curves_of(plant, flows, start + period, settings)
-            totals = partial(_totals, found, plant, schedule)
-            settled = long_run.solve(plant, flows, tol / 10, lambda x: tol / 10 * x)
-            gap = abs(totals(start, start + period, 0 * rate).values / period - settled.values)
-            rest = discounted_length(np.array(horizon - start), rate)
-            repeats = rest / discounted_length(np.array(period), rate)
-            total = totals(0.0, start, rate) + totals(start, start + period, rate) * repeats
-            doubt = (gap + settled.error) * rest * discount_at(np.array(start), rate)
-            is_settled = np.all(doubt <= tol / 4 * np.maximum(total.values, SMALLEST))
-            if is_settled or periods == _PERIODS[-1]:
-                cause = "" if is_settled else _UNSETTLED
-                return total.widened(absolute=doubt, kind=ErrorKind.ESTIMATE, cause=cause)
-    found = curves_of(plant, flows, end, settings)
+    rate, end = plant.asked[DISCOUNT_RATE], _last_time(plant)
+    if schedule.count(0.0, end) > _FEW_TESTS:
+        total = _by_repeating_a_period(curves_of, plant, flows, schedule, tol)
+        if total is not None:
+            return total
+    found = curves_of(plant, flows, end, transient.timeline_for(0.0, tol))
     total = _totals(found, plant, schedule, 0.0, end, rate)
-    if end == horizon:
+    if end == plant.asked[HORIZON, 0]:
         return total
     last = found.rates(np.array([end])).values[..., 0] + total.values / end
-    return total.widened(absolute=last * end * math.exp(-_LAST_EXPONENT), kind=ErrorKind.ESTIMATE)
+    rest = end * (last * discount_at(np.array(end), rate))
+    return total.widened(absolute=rest, kind=ErrorKind.ESTIMATE)
 
 
 def _integrated(curves_of: _CurvesOf, tol: float, plant: Plant, flows: Sequence[Flow]) -> Solution:

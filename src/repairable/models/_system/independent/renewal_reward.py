@@ -12,12 +12,13 @@ exp(-δa - ρH(a)). A repair that ends the cycle is the case ρ = 1.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 import repairable_kernels as kernels
 from repairable._core.grid import Array
 from repairable._core.limits import NoExactMethod
 from repairable._core.solution import EPSILON, ErrorKind, Solution
-from repairable._durations.densities import LOWEST_FLOOR, Fineness, floor_below
+from repairable._durations.densities import LOWEST_FLOOR, Densities, Fineness, floor_below
 from repairable.models._system.independent.quadrature import integrals
 from repairable.models._system.plant import Plant
 from repairable.models._system.timing import Timing, timing_of
@@ -25,11 +26,14 @@ from repairable.models._system.timing import Timing, timing_of
 # Tables are made to this error, and leave the second in an integral.
 _TABLE_TOL, _TABLE_ERROR = 1e-13, 1e-11
 # A discount underflows past this exponent.
-_UNDERFLOW = 745.0
+UNDERFLOW = 745.0
+# A tail is left out if it is below this share of the rest.
+_NEGLIGIBLE = 1e-14
 # The first panels of an integral over ages, as shares of the last.
 _EDGES = np.r_[0.0, 4.0 ** np.arange(-24, 1)]
 # A hazard that grows without limit is taken to be this many failures in a typical life.
 ENDLESS_HAZARD = 1e120
+UNKNOWN_HAZARD = "a lifetime's hazard is not known at the ages that minimal repairs reach"
 
 
 class Cycle(NamedTuple):
@@ -73,14 +77,34 @@ def _product(count: Array, time: Array) -> Array:
     return np.where((count > 0) & (time > 0), count * time, 0.0)
 
 
+def _past_the_table(tables: Densities, members: Array, rate: Array, end: Array) -> Array:
+    """Integrate exp(-δx) S(x) up to `end`, over the power law that follows the last panel."""
+    start, power = tables.end[members], tables.power[members]
+    first, span = start * tables.beyond[members], np.log(np.minimum(end, UNDERFLOW / rate) / start)
+    out = np.where(span > 0, first * span * special.exprel((1 - power) * span), 0.0)
+    out = np.where(span == np.inf, tables.mean_beyond[members], out)
+    matters = out > _NEGLIGIBLE * np.minimum(1 / rate, tables.typical[members])
+    out *= matters
+    if len(i := np.flatnonzero(matters & (rate > 0))):
+
+        def curve(shares: Array) -> Solution:
+            logs = span[i, None] * shares
+            exponent = (1 - power[i, None]) * logs - np.exp(np.log(rate * start)[i, None] + logs)
+            return Solution(np.exp(exponent)[None])
+
+        edges = np.linspace(0.0, 1.0, 2 + int(span[i].max()))
+        out[i] = (first * span)[i] * integrals(curve, edges, edges[-1:], is_smooth=False).values[
+            0, :, 0
+        ]
+    return out
+
+
 def _areas(
     timing: Timing, rate: Array, end: Array, floor: float = 1.0
 ) -> tuple[Array, Array, Array]:
     """Integrate exp(-δt) S(t) and δ exp(-δt) F(t) up to `end`, and give their relative error."""
-    lasting, after = (
-        discounted_length(np.minimum(timing.shift, end), rate),
-        discount_at(timing.shift, rate),
-    )
+    lasting = discounted_length(np.minimum(timing.shift, end), rate)
+    after = discount_at(timing.shift, rate)
     rest = np.where(end > timing.shift, end - timing.shift, 0.0)
     if not timing.scale.any():
         return lasting, after * _product(rate, discounted_length(rest, rate)), np.zeros(len(rate))
@@ -89,6 +113,9 @@ def _areas(
     kernels.piecewise.discounting.areas(
         tables.survival, tables.distribution, members, rate * scale, ends, out
     )
+    if np.any(ends > tables.end[members]):
+        late = _past_the_table(tables, members, rate * scale, ends)
+        out[0], out[1] = out[0] + late, out[1] - _product(rate * scale, late)
     return lasting + after * scale * out[0], after * out[1], _TABLE_ERROR + tables.error[members]
 
 
@@ -129,22 +156,18 @@ def _under_minimal_repair(life: Timing, age: Array, rate: Array, loss: Array) ->
         hazard = np.where(is_endless, np.where(life.shift < np.inf, final, 0.0), hazard)
     plain = Cycle(np.where(is_endless, 1.0, age), 0 * ones, hazard, ones * ~is_endless, 0.0, grows)
     if not np.all((hazard < np.inf) | (rate > 0)):
-        raise NoExactMethod(
-            "a lifetime's hazard is not known at the ages that minimal repairs reach"
-        )
+        raise NoExactMethod(UNKNOWN_HAZARD)
     if not rate.any():
         return plain
     start = np.minimum(life.shift, age)
-    span = np.where((rate > 0) & (age > start), np.minimum(age - start, _UNDERFLOW / rate), 0.0)
+    span = np.where((rate > 0) & (age > start), np.minimum(age - start, UNDERFLOW / rate), 0.0)
 
     def at_ages(ages: Array) -> Array:
         hazard = life.cumulative_hazard(ages)
         failures = discounted_length(hazard, loss)
         discount = discount_at(ages, rate)
         if np.any((failures == np.inf) & (discount > 1e-30) & (rate > 0)):
-            raise NoExactMethod(
-                "a lifetime's hazard is not known at the ages that minimal repairs reach"
-            )
+            raise NoExactMethod(UNKNOWN_HAZARD)
         return np.array(
             [_product(discount, discount_at(hazard, loss)), _product(discount, failures)]
         )

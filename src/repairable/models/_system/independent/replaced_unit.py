@@ -19,7 +19,11 @@ from repairable.models._system.independent.alternating import (
     repeated,
 )
 from repairable.models._system.independent.renewal_equations import turns_and_rest
-from repairable.models._system.independent.renewal_reward import cycle_of, has_independent_units
+from repairable.models._system.independent.renewal_reward import (
+    UNKNOWN_HAZARD,
+    cycle_of,
+    has_independent_units,
+)
 from repairable.models._system.independent.unrepaired import Lives
 from repairable.models._system.measures import DOWN, FAILURES, UP
 from repairable.models._system.plant import Plant
@@ -66,9 +70,7 @@ class RegularUnit:
             rate = shape / scale * (x / scale) ** (shape - 1)
             return Solution(np.where(x >= 0, rate, 0.0), rounding=within.rounding)
         if not np.all(within.values[UP] > 0):
-            raise NoExactMethod(
-                "a lifetime's hazard is not known at the ages that minimal repairs reach"
-            )
+            raise NoExactMethod(UNKNOWN_HAZARD)
         return within[FAILURES] / within[UP]
 
     @np.errstate(all="ignore")

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from repairable._core.grid import Array
-from repairable._core.limits import TooLarge
+from repairable._core.limits import NoExactMethod, TooLarge
 from repairable._core.solution import EPSILON, ErrorKind, Solution, concatenate, stack
 from repairable._core.threads import checkpoint
 from repairable._durations.densities import Densities, Fineness, floor_below, of_sum, table_of
@@ -23,6 +23,18 @@ _MOST_LIVES = 1000
 _ROUNDING = 745 * EPSILON
 # Where no times are named, tails keep their digits so far, which serves the heaviest of them.
 _WHOLE_TAIL = 1e-30
+# A table that ends this far past the typical life is checked for the mean, to this relative error.
+_FAR, _MEAN_TOL = 1e30, 1e-7
+
+
+@np.errstate(all="ignore")
+def _require_whole_mean(life: Timing, tables: Densities, members: Array) -> None:
+    """Refuse a life whose mean lies where its density underflows."""
+    is_far = (tables.end > _FAR * tables.typical)[members] & (life.scale > 0)
+    if is_far.any():
+        rate = 1 / (life.shift + life.scale * tables.mean[members])
+        if np.any(is_far & ~(abs(rate - life.rate) <= _MEAN_TOL * life.rate)):
+            raise NoExactMethod("a lifetime's mean lies further out than its tail can be followed")
 
 
 class Lives:
@@ -56,7 +68,10 @@ class Lives:
     def _one_life(self) -> tuple[Densities, Array, Fineness]:
         _, heads, tails = zip(*map(self._fineness, range(1, self.count + 1)))
         fineness = Fineness(self.tol, min(heads), min(tails))
-        return *self.life.densities(fineness), fineness
+        tables, members = self.life.densities(fineness)
+        if self.wanted is None:
+            _require_whole_mean(self.life, tables, members)
+        return tables, members, fineness
 
     def _sum_of(self, j: int) -> Densities:
         """Tabulate a sum of j lives from its two halves, so that one sum needs few others."""
@@ -72,7 +87,7 @@ class Lives:
         """Give the chances that j lives last past the times and do not, and their sum's density."""
         law, shift, scale, member, _ = self.life
         shift, scale, member = j * shift[:, None], scale[:, None], member[:, None]
-        is_over = 1.0 * (times * (1 + SAME_TIME) >= shift)
+        is_over = 1.0 * ((times * (1 + SAME_TIME) >= shift) & (scale == 0))
         is_random, x = (scale > 0) & (times >= shift), np.maximum((times - shift) / scale, 0.0)
         found = Solution(np.array([1 - is_over, is_over, 0 * is_over]), rounding=_ROUNDING)
         if not is_random.any():
@@ -91,9 +106,7 @@ class Lives:
             is_capped = (lateness > 1) & (self.wanted is None)
             error = np.where(is_capped, np.minimum(error, smaller), error) * (x > 0)
             errors = np.array([error, error, 1e3 * j * self.tol * values[2] / scale])
-            found = found.widened(
-                absolute=np.where(is_random, errors, 0.0), kind=ErrorKind.ESTIMATE
-            )
+            found = found.widened(0.0, np.where(is_random, errors, 0.0), kind=ErrorKind.ESTIMATE)
         values[2] /= scale
         return found.with_values(np.where(is_random, values, found.values))
 

@@ -6,6 +6,7 @@ fail once one has. A spare that is not hot makes the lives matter.
 """
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from repairable._core.grid import Array
 from repairable._core.limits import NoExactMethod
 from repairable.models._system.long_run import lockstep
 from repairable.models._system.plant import Plant
+from repairable.models._system.timing import timing_of
 
 
 def fails_one_at_a_time(plant: Plant) -> bool:
@@ -28,14 +30,28 @@ def _without_last_lives(plant: Plant) -> Plant:
         return plant
     durations, rates = dict(plant.durations), plant.numbers.failure_rate.copy()
     for c, name in plant.durations:
-        if (
-            name == "_life"
-            and not plant.numbers.repair_rate[c].any()
-            and (c, "_repair") not in durations
-        ):
+        is_repaired = plant.numbers.repair_rate[c].any() or (c, "_repair") in durations
+        if name == "_life" and not is_repaired:
             shift, scale, _ = durations.pop((c, name))
             rates[c] = np.where(rates[c] > 0, rates[c], 1 / (shift + scale))  # the mean may be inf
     return dataclasses.replace(plant.with_numbers(failure_rate=rates), durations=durations)
+
+
+def _with_endless_means_settled(plant: Plant, components: Iterable[int]) -> Plant:
+    """Let a life that has no finite mean end, at points where the repair then never does."""
+    rates = plant.numbers.failure_rate.copy()
+    for c in components:
+        shift, scale, _ = plant.durations[c, "_life"]
+        has_no_mean = (rates[c] == 0) & (shift < np.inf) & (plant.numbers.repair_rate[c] == 0)
+        if not has_no_mean.any():
+            continue
+        if np.any(has_no_mean & (timing_of(plant, c, "_repair").shift < np.inf)):
+            raise ValueError(
+                f"component {plant.components[c].name!r}: neither its lifetime nor its repair_time "
+                "has a finite mean, so it need not have a long run; ask for transient instead"
+            )
+        rates[c, has_no_mean] = 1 / (shift + scale)[has_no_mean]
+    return plant.with_numbers(failure_rate=rates)
 
 
 def with_means_only(plant: Plant) -> Plant:
@@ -61,6 +77,9 @@ def with_means_only(plant: Plant) -> Plant:
     durations = {
         (c, x): y for (c, x), y in durations.items() if x == "_life" or not plant.instant[c]
     }
+    if not x.repair_rate.all():
+        lives = [c for c, name in plant.durations if name == "_life" and c not in sensitive]
+        plant = _with_endless_means_settled(plant, [c for c in lives if c not in plant.maintenance])
     return dataclasses.replace(plant, durations=durations)
 
 

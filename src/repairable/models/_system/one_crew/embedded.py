@@ -209,8 +209,7 @@ def _repairs(plant: Plant, fineness: Fineness) -> tuple[Tables, Array, Array, Ar
     each, errors = [x.densities(fineness) for x in timings], np.zeros(plant.points)
     whole, first_members = joined([tables.density for tables, _ in each])
     for c, (timing, (tables, place)) in enumerate(zip(timings, each)):
-        outlasts = np.where(tables.power > 1, tables.power / (tables.power - 1), np.inf)
-        beyond_mean = np.where(tables.beyond > 0, tables.beyond * tables.end * outlasts, 0.0)
+        beyond_mean = tables.beyond * tables.end + tables.mean_beyond
         own = first_members[c] + place, tables.beyond[place], beyond_mean[place]
         for field, values in enumerate((timing.shift, timing.scale, *own)):
             repairs[:, c, field] = values

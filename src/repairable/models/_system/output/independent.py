@@ -93,10 +93,12 @@ def _in_step(plant: Plant, chosen: list[int], counts: list[Array], tol: float) -
         return steady_state.exactly(_needing(plant, *zip(*bounded)), False, tol / cases)[DOWN]
 
     below = stack([all_below(case) for case in np.ndindex(shape)])
-    chances = below.values.reshape(*shape, -1)
+    chances = bounds = below.values.reshape(*shape, -1)
     for axis in range(len(shape)):
         chances = np.diff(chances, axis=axis, prepend=0.0)
-    return _Counts(chosen, chances.clip(0), cases * _worst(below))
+    # A case that cannot happen must get no chance from noise, since its level may be infinite.
+    error = cases * _worst(below)
+    return _Counts(chosen, np.where(chances > error * bounds, chances, 0.0), 2 * error)
 
 
 def delivery(capacity: float, counts: Array, chances: Array) -> Delivery:

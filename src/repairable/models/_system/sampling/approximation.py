@@ -92,19 +92,17 @@ class Approximation:
         if (age := own.age[0]) == np.inf:
             return repair_tail
         hazard = min(life.cumulative_hazard(own.age)[0], _MOST_HAZARD)
-        failures, replacements = (
-            (hazard, 1.0) if is_minimal else (-np.expm1(-hazard), np.exp(-hazard))
-        )
+        failures = hazard if is_minimal else -np.expm1(-hazard)
+        replacements = 1.0 if is_minimal else np.exp(-hazard)
         working = age if is_minimal else min(age, 1 / self.rates[c, engine.SINGLE])
-        stops, repair = (
-            failures + replacements * own.takes_time,
-            self.repair[c] if failures else 0.0,
-        )
+        stops, is_tested = failures + replacements * own.takes_time, self.rates[c, 1::2].any()
+        repair = self.repair[c] if failures else 0.0
+        replacing = replacements * own.mean_time[0] if replacements else 0.0
+        ends_for_good = self.repair[c] == np.inf and bool(failures or is_tested)
         self.rates[c, engine.SINGLE] = max(stops, _LEAST_STOPS) / working
         self._replacements[c] = plant.counts[c] * replacements * (not own.takes_time) / working
-        is_tested = self.rates[c, 1::2].any()
-        if stops or not is_tested:
-            self.repair[c] = (failures * repair + replacements * own.mean_time[0]) / (stops or 1.0)
+        if (stops or not is_tested) and not ends_for_good:
+            self.repair[c] = (failures * repair + replacing) / (stops or 1.0)
         self.never_ends[c] = self.repair[c] == np.inf
         # Units are replaced in step until a failure, or the spread of their times out, parts them.
         spread = time.scale[0] * time.law.typical(time.member)[0] / 2
@@ -112,9 +110,14 @@ class Approximation:
         parted = _RELAXATIONS * age / failures if not is_minimal else np.inf
         self._life_tails[c] = np.nan_to_num(min(parted, age**3 / variance / 2), posinf=0.0)
         self._life_spreads[c] = np.inf
+        if ends_for_good and 0 < replacing < np.inf:  # it may pass many replacements before that
+            cycles = 1 / (failures + self.rates[c, 1::2].sum() * working)
+            in_turn = plant.counts[c] if self.standby[c] < 1 else 1
+            last = (_RELAXATIONS + np.log(plant.counts[c])) * in_turn * cycles
+            self._life_tails[c] = max(self._life_tails[c], last * (working + replacing))
         given = plant.components[c]._replacement
         tail = time.shift[0] + time.scale[0] * _end_of_tail(given, time.member[0]) if given else 0.0
-        return max(repair_tail if failures else 0.0, tail)
+        return max(repair_tail if failures or is_tested else 0.0, tail if replacements else 0.0)
 
     def _throughput(self, wait: float) -> Array:
         """Give the rate at which each component's units fail, if each waits so long for a crew."""
