@@ -100,7 +100,7 @@ def bars(fields: dict[str, dict[str, Any]], field: str, ax: Any) -> Any:
     """Draw one measure of importance as a bar for each component, with the largest on top."""
     values = fields[choice("field", field, list(fields))]
     if any(map(np.ndim, values.values())):
-        raise ValueError("a bar chart is of one point, not of a sweep")
+        raise ValueError("a bar chart is of one point, not of a sweep or of several times")
     names = sorted(values, key=values.__getitem__, reverse=True)[:_MOST_BARS][::-1]
     ax = _axes(ax, 1)
     ax.bar_label(ax.barh(names, [values[x] for x in names]), fmt="%.3g", padding=3)

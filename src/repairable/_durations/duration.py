@@ -49,11 +49,11 @@ class Duration:
         self.given = shift if isinstance(self.law, laws.Fixed) else given
         shift, scale = np.asarray(shift, float), np.asarray(scale, float)
         sound = (scale > 0) & ~np.isnan(shift)
-        check.require(
-            sound,
-            "the distribution's parameters are not valid",
-            **{f"the scale of {name}": np.broadcast_to(scale, sound.shape)},
-        )
+        if not sound.all():
+            rule = "the distribution's parameters are not valid"
+            check.require(scale > 0, rule, **{f"the scale of {name}": scale})
+            rule += "; look at its shapes and its loc"
+            check.require(~np.isnan(shift), rule, **{f"the least value of {name}": shift})
         if np.any(shift < 0):
             advice = _truncation_advice(given)
             rule = f"the distribution has mass below zero, which a duration cannot. {advice}"

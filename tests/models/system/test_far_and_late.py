@@ -138,3 +138,59 @@ def test_an_unlimited_unit_that_is_never_repaired_adds_nothing_to_the_mean_outpu
     lost = rp.Component("b", repair_rate=0, **tested | {"test_interval": 2})
     found = rp.System(rp.parallel(pair, lost)).output().mean
     close(found, rp.System(pair).output().mean, rtol=1e-9, atol=0)
+
+
+def test_replacements_that_always_come_just_before_a_test():
+    wearing = {"lifetime": WEIBULL(3, scale=2e4), "repair_time": 0, "minimal_repair": True}
+    replaced = rp.Component("a", replace_at=8660, replacement_time=100, **wearing)
+    tested = rp.Component("b", hidden_failure_rate=1e-5, test_interval=8760, repair_time=0)
+    found = rp.System(rp.parallel(replaced, tested)).steady_state(tol=2e-2)
+    expected = 100 / 8760 * (1 - (math.exp(-0.0866) - math.exp(-0.0876)) / 1e-3)
+    assert abs(found.unavailability - expected) <= found.error <= 0.03 * expected
+
+
+@pytest.mark.parametrize("offset", [0, 2, 42])
+def test_a_fixed_cycle_keeps_its_phase_to_the_tests(offset):
+    clockwork = rp.Component("a", lifetime=3, repair_time=1)
+    tests = {"test_interval": 4, "test_offset": offset}
+    tested = rp.Component("b", hidden_failure_rate=0.1, repair_time=0, **tests)
+    found = rp.System(rp.parallel(clockwork, tested)).steady_state(method="sampling")
+    since_test = (3 - offset) % 4
+    expected = (1 - 10 * math.exp(-since_test / 10) * -math.expm1(-0.1)) / 4
+    assert abs(found.unavailability - expected) <= found.error <= 0.011 * expected
+
+
+def test_units_that_are_replaced_together_are_within_their_error():
+    wearing = {"lifetime": WEIBULL(2.5, scale=1000), "repair_time": 0, "minimal_repair": True}
+    with pytest.warns(rp.AccuracyWarning):
+        found = alone(count=2, replace_at=500, replacement_time=4, **wearing).steady_state()
+    assert abs(found.unavailability - 4 / 504) <= found.error < 1e-7
+
+
+def test_a_repair_that_starts_only_once_the_plant_is_down_does_not_count_in_its_mttf():
+    def mttf(repair):
+        pair = rp.Component(
+            "a", count=2, failure_rate=1e-4, repair_time=stats.lognorm(1.5, scale=8)
+        )
+        single = rp.Component("b", failure_rate=1e-5, repair_time=repair)
+        return rp.System(rp.series(pair, single), crews=1).mttf(**EXACT)
+
+    # With g the chance that the working unit and the single one both outlast a repair.
+    g = stats.lognorm(1.5, scale=8).expect(lambda x: np.exp(-1.1e-4 * x), epsabs=0, epsrel=1e-12)
+    expected = (1 + 2e-4 * (1 - g) / 1.1e-4) / (2.1e-4 - 2e-4 * g)
+    close([mttf(4), mttf(stats.pareto(0.5))], [expected] * 2, rtol=1e-8, atol=0)
+
+
+def test_units_that_stay_down_have_no_repairs_to_sample():
+    pair = alone(count=2, lifetime=WEIBULL(2, scale=10), repair_rate=0, repair_cost=1)
+    found = pair.by_component(method="sampling")
+    assert (found.unavailability["a"], found.repair_frequency["a"]) == (1, 0)
+    assert pair.cost_rate(method="sampling") == 0
+
+
+def test_instant_repairs_never_wait_for_a_crew():
+    life = {"lifetime": WEIBULL(2, scale=10), "repair_time": 0}
+    parts = rp.Component("a", replace_at=5, replacement_time=1, **life), rp.Component("b", **life)
+    found = rp.System(rp.series(*parts), crews=1).steady_state(**EXACT).unavailability
+    working, replaced = 5 * math.sqrt(math.pi) * math.erf(0.5), math.exp(-0.25)
+    close(found, replaced / (working + replaced), rtol=1e-9, atol=0)

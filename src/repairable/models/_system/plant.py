@@ -168,10 +168,11 @@ class Plant:
         return dataclasses.replace(self, crews=self.units, fail_while_down=True)
 
     def independent_if_possible(self) -> "Plant":
-        """Give each unit a crew if that changes nothing: it is alone, or none is ever repaired."""
+        """Give each unit a crew if that changes nothing: it is alone, or none waits for one."""
         if self.are_independent:
             return self
         is_same = self.units == 1 or (self.fail_while_down and self.is_never_repaired)
+        is_same |= self.fail_while_down and self.has_ages and bool(self.instant.all())
         return self.with_a_crew_each() if is_same else self
 
     def at(self, points: Array | list[int] | slice) -> "Plant":

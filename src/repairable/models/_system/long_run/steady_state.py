@@ -40,11 +40,12 @@ def _is_quicker_by_component(plant: Plant) -> bool:
 def exactly(plant: Plant, importance: bool, tol: float) -> Solution:
     if plant.has_ages and plant.is_never_repaired and not importance:
         plant = plant.with_a_crew_each()  # it ends up down or not, in whatever order its units fail
+    if plant.has_ages:
+        plant = plant.independent_if_possible()
     maintained_ones = list(plant.maintenance)
     if maintained_ones and plant.is_never_repaired and can_fail(plant)[maintained_ones].all():
         plant = dataclasses.replace(plant, maintenance={})  # replacements only put off the end
     if plant.maintenance and (plant := without_idle_maintenance(plant)).maintenance:
-        plant = plant.with_a_crew_each() if plant.units == 1 else plant
         return maintained.long_run(plant, partial(exactly, importance=importance, tol=tol))
     clockwork, plant = in_lockstep(plant), with_means_only(plant)
     if len(clockwork):

@@ -93,7 +93,11 @@ def _integral_up_to(parts: list[Plant], last: Array) -> Solution:
     # Later times would add only the solver's noise, times a length that other points chose.
     ends = edges[np.searchsorted(edges, last), None]
     settings = solvers.Timeline(0.0, tol=_RELIABILITY_TOL)
-    found = integrals(lambda t: survival(settings.at(t), parts)[:1] * (t < ends), edges, edges[-1:])
+
+    def curve(times: Array) -> Solution:
+        return survival(settings.at(times), parts)[:1] * (times < ends)
+
+    found = integrals(curve, edges, edges[-1:], is_smooth=not any(x.durations for x in parts))
     return found[UP, :, -1]
 
 

@@ -72,10 +72,20 @@ def _split_off_fatal(plant: Plant, fatal: Array) -> list[Plant]:
     return [*series_parts(rest), never_repaired.without_repairs(plant.part(list(fatal), in_series))]
 
 
+def _without_fatal_repairs(plant: Plant) -> Plant:
+    """Forget the shapes of repairs that start only once the plant is down."""
+    if not plant.durations:
+        return plant
+    is_fatal = never_repaired.are_fatal(plant)
+    kept = {(c, x): y for (c, x), y in plant.durations.items() if x == "_life" or not is_fatal[c]}
+    return dataclasses.replace(plant, durations=kept)
+
+
 def series_parts(plant: Plant) -> list[Plant]:
     """Split the plant, if it can be split and is large enough to gain by that."""
     if never_repaired.applies_to(plant := without_idle_maintenance(plant)):
         return [never_repaired.without_repairs(plant)]
+    plant = _without_fatal_repairs(plant)
     if plant.has_ages and len(
         fatal := np.flatnonzero(_with_ages(plant) & never_repaired.are_fatal(plant))
     ):

@@ -27,6 +27,9 @@ _TAIL_SHARE, _EXPONENTIAL_TAIL = 1e-3, 15.0
 _RELAXATIONS, _RENEWALS = 10.0, 2.0
 # No level of a component is taken to be likelier than this multiple of the one before.
 _LARGEST_RATIO = 0.97
+# A fixed cycle keeps step with a test if at most so many of them make a whole number of intervals,
+# to this relative error.
+_MOST_TURNS_IN_STEP, _SAME_RATIO = 256, 1e-12
 # A unit is taken to fail at most so often between replacements, and to stop at least so often.
 _MOST_HAZARD, _LEAST_STOPS = 1e6, 1e-30
 
@@ -247,14 +250,30 @@ class Approximation:
         """Whether it is as good as new whenever all units work, and always gets there again."""
         return not (self.wears_out.any() or self.never_ends.any())
 
+    @cached_property
+    def _fixed_cycles(self) -> list[float]:
+        """The cycle of each component that has a fixed life, or is replaced like clockwork."""
+        plant, cycles = self.plant, []
+        for c in np.flatnonzero(self.wears_out & self.can_fail).tolist():
+            life, own = timing_of(plant, c, "_life"), plant.maintenance.get(c)
+            is_fixed = (c, "_life") in plant.durations and life.law.name == "fixed"
+            if is_fixed and not (own and own.age[0] <= life.shift[0]):
+                cycles.append(life.shift[0] + timing_of(plant, c, "_repair").shift[0])
+            elif own and (is_fixed or keeps_time(plant, c)):
+                cycles.append(own.age[0] + own.shift[0])
+        return cycles
+
     @property
     def has_fixed_lives(self) -> bool:
-        return any(keeps_time(self.plant, c) for c in self.plant.maintenance) or any(
-            name == "_life"
-            and self.can_fail[c]
-            and self.plant.components[c]._life.law.name == "fixed"
-            for c, name in self.plant.durations
-        )
+        return bool(self._fixed_cycles)
+
+    @cached_property
+    def keeps_step_with_tests(self) -> bool:
+        """Whether a fixed cycle and a test interval soon come back to the same phase."""
+        cycles = [x for x in self._fixed_cycles if x < np.inf]
+        ratios = np.divide.outer(np.unique(cycles), np.unique(self.intervals[self.intervals > 0]))
+        turns = np.multiply.outer(ratios, np.arange(1, _MOST_TURNS_IN_STEP + 1))
+        return bool(np.any(abs(turns - turns.round()) <= _SAME_RATIO * turns))
 
     @property
     def has_late_tests(self) -> bool:

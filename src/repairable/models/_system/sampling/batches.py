@@ -231,7 +231,12 @@ def sample(
         if (over := excess(solution)) <= 1:
             return solution
         wanted = _MARGIN * min(over, 1e100) ** 2 if over == over else math.inf
-        allowed = effort.most if spent + wanted * found.work <= effort.most else effort.usual
+        is_in_sight = spent + wanted * found.work <= effort.most
+        if is_in_sight and experiment.lengthened and spent + wanted * found.work > effort.usual:
+            # Runs of the length that the spread asks for may miss `tol` by their bias alone.
+            bias = experiment.lengthened(stretch * wanted).bias(solution.values, found.batches)
+            is_in_sight = excess(Solution(solution.values, absolute=bias, kind=solution.kind)) <= 1
+        allowed = effort.most if is_in_sight else effort.usual
         growth = min(wanted, _MOST_GROWTH, (allowed - spent) / found.work)
         if growth < min(wanted, _STEP):
             return solution

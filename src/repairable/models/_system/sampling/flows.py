@@ -39,7 +39,9 @@ _DOWNTIME_SHARE = 1e-3
 _FAR = 1e4
 
 
-def _scoring(rough: Approximation, kind: int, may_force: bool) -> long_run.Scoring:
+def _scoring(
+    rough: Approximation, kind: int, may_force: bool, is_long_run: bool
+) -> long_run.Scoring:
     plant = rough.plant
     one_event = np.zeros((len(plant.counts), tallies.SUMS))
     if kind == tallies.FLOWS:
@@ -47,6 +49,8 @@ def _scoring(rough: Approximation, kind: int, may_force: bool) -> long_run.Scori
     one_event[:, tallies.REPAIRS_SUM] = can_fail(plant)[:, 0]
     replaced = [c for c, x in plant.maintenance.items() if x.age[0] < np.inf]
     one_event[replaced, tallies.REPLACEMENTS_SUM] = 1
+    if is_long_run:  # a unit that stays down has no events left
+        one_event[rough.never_ends, tallies.REPAIRS_SUM :] = 0
     if rough.has_fixed_lives:  # all of a component's units may be in step
         one_event *= plant.counts[:, None]
     return long_run.Scoring(
@@ -70,7 +74,7 @@ def by_component(plant: Plant, excess: Excess, effort: Effort) -> Solution:
     def run(experiment: Experiment) -> Solution:
         return sample(plant, experiment, lambda x: excess(x[MEASURES:]), effort)[MEASURES:]
 
-    return long_run.sample_with(rough, run, _scoring(rough, tallies.FLOWS, False))
+    return long_run.sample_with(rough, run, _scoring(rough, tallies.FLOWS, False, True))
 
 
 def _from_new(
@@ -132,8 +136,8 @@ def cost_rates(
     rough, sets = Approximation(plant), prices.shape[1]
     of_repairs = rough.arrivals @ prices[MEASURES + tallies.REPAIRS_SUM :: tallies.SUMS]
     may_force = np.any(rough.shares(horizon).down * prices[DOWN] > _DOWNTIME_SHARE * of_repairs)
-    scoring = _scoring(rough, tallies.EVENTS, bool(may_force))
     length = min(horizon, 1 / rate if rate else math.inf)
+    scoring = _scoring(rough, tallies.EVENTS, bool(may_force), length == math.inf)
     start_share = (rough.memory + rough.settling_times.max() + rough.offsets.max()) / length
 
     def run(share: float, experiment: Experiment) -> Solution:

@@ -37,6 +37,8 @@ _LONG_RUN_EVENTS = FIRST_EVENTS / 32
 # A component is taken to be missing from a sample in which it should take the plant down only
 # about this often.
 _FEW_FAILURES = 3.0
+# An event moves a clock by about this share of the length of its run, either way.
+_DRIFT = 2e-17
 
 
 class Scoring(NamedTuple):
@@ -125,15 +127,17 @@ def _experiment(rough: Approximation, kind: regeneration.Runs, scoring: Scoring)
         errors, shares = np.zeros(len(values)), rough.shares(math.inf)
         unseen = 0.0 if is_forced else np.exp(-shares.frequency * scored * count / _FEW_FAILURES)
         missing = np.where(rough.settling_times > start_up, 1.0, unseen * ~rough.never_ends)
-        missing = np.maximum(missing, rough.still_in_step(start_up, scored))
+        missing = np.maximum(missing, in_step := rough.still_in_step(start_up, scored))
         errors[:FAILURES] = 2 * shares.down * (missing @ shares.criticality) * rough.can_stay_down
         errors[FAILURES] = 2 * (missing @ shares.frequency)
-        unsettled = np.maximum(
-            rough.settling_times > start_up, rough.still_in_step(start_up, scored)
-        )
+        unsettled = np.maximum(rough.settling_times > start_up, in_step)
         errors[MEASURES:] = scoring.bias(values[MEASURES:], unsettled)
+        if not rough.has_fixed_lives:
+            return errors
         # Runs that keep time all cut the same outage at a window's ends, and no spread shows it.
-        return errors + one_event / scored * rough.has_fixed_lives
+        # Nor does it show how far the rounding of their clocks has parted units that are in step.
+        drift = _DRIFT * kind.length * math.sqrt(kind.events) / (rough.longest_downtime or math.inf)
+        return errors + one_event / scored + drift * values
 
     one_event = np.r_[np.zeros(MEASURES), scoring.one_event]
     one_event[:FAILURES], one_event[FAILURES] = (

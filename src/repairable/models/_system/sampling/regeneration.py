@@ -14,6 +14,7 @@ from repairable._chain.periodic.schedule import Schedule
 from repairable.models._system.sampling.approximation import Approximation
 from repairable.models._system.sampling.batches import NO_GUIDE, plan_of
 from repairable.models._system.sampling.guide import guide_of
+from repairable_kernels.runtime.jit import read_only
 from repairable_kernels.simulation.plant.forcing import Guide
 from repairable_kernels.simulation.plant.runs import Plan
 
@@ -74,7 +75,9 @@ def cycles(rough: Approximation, length: float, ends_when_down: bool) -> Runs:
 def windows(rough: Approximation, start_up: float, length: float, ends_when_down: bool) -> Runs:
     """Plan runs whose second stretch, after the `start_up`, stands for the long run."""
     plan = plan_of(np.array([start_up, length]), ends_when_down=ends_when_down)
-    if rough.intervals.any():
+    if rough.keeps_step_with_tests:  # a random phase would part them
+        plan = plan._replace(times=read_only(plan.times + _schedule(rough).settled))
+    elif rough.intervals.any():
         schedule = _schedule(rough)
         spread = schedule.common_period or _INTERVALS_SPREAD * rough.intervals.max()
         plan = plan._replace(start=schedule.settled, start_spread=float(spread))
