@@ -82,6 +82,7 @@ def test_totals_and_output_are_drawn():
 def test_single_runs():
     plain, found = (plant().simulate(0.3, 1000, 0, per_run=x) for x in (False, True))
     each = pickle.loads(pickle.dumps(found)).per_run
+    assert found.standard_error.to_frame().index.equals(found.to_frame().index)
     assert each.availability.shape == (3, 1000) and each.availability.max() == 1
     close(each.unavailability.mean(axis=-1), plain.unavailability, rtol=1e-12, atol=0)
     close(

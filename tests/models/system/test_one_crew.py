@@ -238,3 +238,42 @@ def test_the_gradient_by_a_rate_and_by_a_fixed_time():
     with mpmath.workdps(40):
         expected = [float(mpmath.diff(down, (0.01, 0.125), n)) for n in ((1, 0), (0, 1))]
     close([found["failure_rate"], found["repair_rate"]], expected, rtol=1e-8, atol=0)
+
+
+def priced(plant):
+    return plant.replace(a={"repair_cost": 3}, b={"repair_cost": 20}, c={"repair_cost": 1})
+
+
+@pytest.mark.parametrize("fail_while_down", [True, False])
+def test_a_discounted_cost_is_that_of_erlang_stages(monkeypatch, fail_while_down):
+    repairs = stats.erlang(3, scale=5), stats.erlang(2, scale=12), stats.erlang(4, scale=1.5)
+    plant = priced(mixed(repairs, np.array([[1e-6], [1], [20]]), fail_while_down=fail_while_down))
+    terms = {"downtime_cost_rate": 7, "discount_rate": [1e-7, 1e-2, 3], **EXACT}
+    monkeypatch.setattr(thresholds, "PHASES_WITH_ONE_CREW_UP_TO_STATES", np.inf)
+    expected = plant.cost_rate(**terms)
+    monkeypatch.setattr(thresholds, "PHASES_WITH_ONE_CREW_UP_TO_STATES", 0)
+    close(plant.cost_rate(**terms), expected, rtol=1e-7, atol=0)
+
+
+def test_a_discounted_cost_with_heavy_tails_and_with_some_horizons():
+    heavy = priced(mixed((stats.lognorm(1.5, scale=15), stats.pareto(0.8), 24.0)))
+    sampled, error = heavy.cost_rate(7, discount_rate=1e-3, method="sampling", return_error=True)
+    assert abs(heavy.cost_rate(7, discount_rate=1e-3, **EXACT) - sampled) <= error
+    plant = priced(mixed())
+    close(plant.cost_rate(7, discount_rate=1e-14, **EXACT), plant.cost_rate(7), rtol=1e-7, atol=0)
+    smooth = priced(mixed((stats.gamma(2.5, scale=5), stats.gamma(1.5, scale=9), stats.gamma(3.5))))
+    endless, ending = smooth.cost_rate(7, [np.inf, 3000], 1e-2, **EXACT)
+    close(endless, ending, rtol=1e-6, atol=0)
+
+
+def test_the_discounted_cost_of_a_truncated_queue_stays_within_its_bound(monkeypatch):
+    parts = [
+        rp.Component(f"u{i}", failure_rate=1e-3 * (1 + i), repair_time=2.0 + i, repair_cost=1 + i)
+        for i in range(6)
+    ]
+    plant, terms = rp.System(rp.k_out_of(5, *parts), crews=1), (50, np.inf, 1e-3)
+    monkeypatch.setattr(thresholds, "WHOLE_UP_TO_STATES", 1e9)
+    whole = plant.cost_rate(*terms, **EXACT)
+    monkeypatch.setattr(thresholds, "WHOLE_UP_TO_STATES", 1)
+    found, error = plant.cost_rate(*terms, tol=1e-2, return_error=True, **EXACT)
+    assert 0 < abs(found - whole) <= error <= 1e-2 * whole

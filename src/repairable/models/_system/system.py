@@ -736,21 +736,17 @@ class System(Model):
         horizon = check.positive("horizon", horizon)
         check.broadcast()
         sweep, simulator = _system.plant.Sweep(*self._settings), _system.sampling.simulation
-        batches, events = (
-            simulation.Runs(runs, seed, bool(per_run)),
-            simulator.events_of_a_run(self._flat.components, horizon),
-        )
+        batches = simulation.Runs(runs, seed, bool(per_run))
+        events = simulator.events_of_a_run(self._flat.components, horizon)
         run, columns = partial(simulator.simulate, sweep), (*sweep.arguments, horizon)
         totals = batches.totals(run, columns, check, count=3, events=events)
         means, errors = batches.time_averages(totals, horizon)
         np.minimum(means[:2], 1.0, out=means[:2])
-        result = SystemSimulation(*map(unwrap, means), SystemMeasures(*map(unwrap, errors)))
-        each = None
+        swept = {"horizon": horizon}
+        spread, each = SystemMeasures(*map(unwrap, errors))._from(self, swept), None
         if per_run:
             totals /= np.asarray(horizon)[..., None]
             np.minimum(totals[:2], 1.0, out=totals[:2])
             axis = "run", np.arange(batches.runs)
-            each = (
-                SystemMeasures(*totals)._from(self, {"horizon": horizon}, axis=axis)._marked(True)
-            )
-        return result._from(self, {"horizon": horizon})._with_runs(each)
+            each = SystemMeasures(*totals)._from(self, swept, axis=axis)._marked(True)
+        return SystemSimulation(*map(unwrap, means), spread)._from(self, swept)._with_runs(each)

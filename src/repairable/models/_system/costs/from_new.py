@@ -1,8 +1,8 @@
 """A plant's flows from new, averaged up to a horizon with a discount, exactly.
 
-Independent units without a horizon need only renewal reward. Otherwise the rate of each flow is
-integrated over time, and what happens at fixed times is added: replacements, and the repairs that
-tests find.
+Without a horizon, independent units need only renewal reward, and one crew its embedded chain.
+Otherwise the rate of each flow is integrated over time, and what happens at fixed times is added:
+replacements, and the repairs that tests find.
 """
 
 import math
@@ -43,6 +43,7 @@ from repairable.models._system.independent.renewal_reward import (
 )
 from repairable.models._system.maintenance import without_idle_maintenance
 from repairable.models._system.measures import DOWN, FAILURES, MEASURES
+from repairable.models._system.one_crew import discounted, embedded
 from repairable.models._system.over_time import transient
 from repairable.models._system.plant import Plant
 
@@ -151,7 +152,7 @@ def _totals(
 ) -> Solution:
     """Sum the flows after `start` and up to `end`, discounted at each point's `rate`."""
 
-    def discounted(flows: Solution, times: Array) -> Solution:
+    def present(flows: Solution, times: Array) -> Solution:
         return flows * discount_at(times, rate[:, None])
 
     def integral(curve: Callable[[Array], Solution]) -> Solution:
@@ -160,18 +161,18 @@ def _totals(
         own = np.r_[found.edges, start + (end - start) * 0.5**doublings]
         own = own[(own > start) & (own < end * (1 - 1e-9))]
         edges = np.union1d(panel_edges(plant, schedule, start, end), own)
-        sums = integrals(lambda t: discounted(curve(t), t), edges, edges[-1:], found.is_smooth)
+        sums = integrals(lambda t: present(curve(t), t), edges, edges[-1:], found.is_smooth)
         return sums[..., 0]
 
     if found.totals and not start:  # integrating by parts leaves a smoother curve, or none
-        total = discounted(found.totals(last := np.array([end])), last)[..., 0]
+        total = present(found.totals(last := np.array([end])), last)[..., 0]
         total = total + integral(found.totals) * rate if rate.any() else total
     else:
         total = integral(found.rates)
     if found.jumps is None:
         return total
     times, sizes = found.jumps(start, end)
-    return total + discounted(sizes, times).mapped(lambda x: x.sum(axis=-1))
+    return total + present(sizes, times).mapped(lambda x: x.sum(axis=-1))
 
 
 def _latest_start(plant: Plant) -> Array:
@@ -280,13 +281,23 @@ def _integrated(curves_of: _CurvesOf, tol: float, plant: Plant, flows: Sequence[
     return totals * (1 / discounted_length(plant.asked[HORIZON], plant.asked[DISCOUNT_RATE]))
 
 
+def _of_joint(tol: float, plant: Plant, flows: Sequence[Flow]) -> Solution:
+    """Find the flows from the plant's joint chain."""
+    relevant = with_relevant_maintenance(plant, flows)
+    if plant.asked[HORIZON].min() < np.inf or not embedded.applies_to(relevant):
+        return _integrated(_of_chain, tol, plant, flows)
+    earned = rewards_of(relevant, flows, lambda x: tol * x, False)
+    return discounted.means(relevant, DISCOUNT_RATE, earned, tol)
+
+
 def _of_one(tol: float, one: Plant, flows: Sequence[Flow]) -> Solution:
     """Find the flows of a plant of one component. It is down only if it is a single unit."""
     if np.all(one.asked[HORIZON] == np.inf) and has_independent_units(one, 0):
         cycle = cycle_of(one, 0, one.asked[DISCOUNT_RATE])
         return stack([long_run.from_cycle(cycle, x.kind) for x in flows]) * one.units
-    curves_of = _of_units if general_durations.applies_to(one) else _of_chain
-    return _integrated(curves_of, tol, one, flows)
+    if general_durations.applies_to(one):
+        return _integrated(_of_units, tol, one, flows)
+    return _of_joint(tol, one, flows)
 
 
 def solve(plant: Plant, flows: Sequence[Flow], tol: float) -> Solution:
@@ -298,4 +309,4 @@ def solve(plant: Plant, flows: Sequence[Flow], tol: float) -> Solution:
             partial(_of_one, tol),
             lambda x: _integrated(_downtime, tol, x, [DOWNTIME])[0],
         )
-    return _integrated(_of_chain, tol, plant, flows)
+    return _of_joint(tol, plant, flows)

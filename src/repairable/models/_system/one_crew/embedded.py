@@ -85,29 +85,34 @@ class EmbeddedChain:
     """The structure of the embedded chain, whose states are those of an exponential `chain`.
 
     A state that starts no repair is a pair of its own. The edges of `graph` are the other pairs,
-    then the first failures, and then one from each marked state to the start.
+    then the first failures, and then one from each marked state to the start. With `restarts`, one
+    more rate leads from every other state to one more that is marked.
     """
 
-    def __init__(self, chain: ExponentialChain) -> None:
+    def __init__(self, chain: ExponentialChain, restarts: bool) -> None:
         source, target, rate = chain.graph.listed
-        size, first = chain.graph.size, exponential.FIRST_COMPONENT_RATE
+        size, first = chain.graph.size + restarts, exponential.FIRST_COMPONENT_RATE
         is_repair = np.r_[[False] * first, chain.move == exponential.REPAIR][rate]
         in_repair, self.following = np.full(size, -1), np.arange(size)
         in_repair[source[is_repair]] = chain.component[rate[is_repair] - first]
         self.following[source[is_repair]] = target[is_repair]
-        fails = ~is_repair & (rate != RETURN)
-        start = np.searchsorted(source[fails], np.arange(size + 1))
-        arrays = start, target[fails], rate[fails], in_repair
+        is_marked = np.r_[chain.lost | chain.ended, np.ones(int(restarts), bool)]
+        self.marked, self.start = np.flatnonzero(is_marked), np.pad(chain.start, (0, int(restarts)))
+        fails = np.array([source, target, rate])[:, ~is_repair & (rate != RETURN)]
+        if restarts:
+            others = np.flatnonzero(~is_marked)
+            fails = np.c_[fails, [others, 0 * others + size - 1, 0 * others + chain.rate_count]]
+            fails = fails[:, np.argsort(fails[0], kind="stable")]
+        arrays = np.searchsorted(fails[0], np.arange(size + 1)), fails[1], fails[2], in_repair
         self.failures = kernel.Failures(*(read_only(x.astype(np.int64)) for x in arrays))
         most = int(min(_MOST_PAIRS, limit("memory") / _BYTES_A_PAIR, size * size))
         start, state = kernel.list_pairs(self.failures, most)
         if len(start) <= size:
             raise TooLarge(f"over {most:,} pairs of states can start and end a repair")
-        depth = min(chain.key.most_failed + 1, int(np.diff(start).max()))
+        depth = min(chain.key.most_failed + 1 + restarts, int(np.diff(start).max()))
         self.pairs = kernel.Pairs(read_only(start), read_only(state), depth)
         self.owner = np.repeat(np.arange(size), np.diff(start))
         self.order = read_only(np.argsort(in_repair, kind="stable")[np.sum(in_repair < 0) :])
-        self.marked = np.flatnonzero(chain.lost | chain.ended)
         # A repair that leads back to the same queue only adds its time.
         self.moving = np.flatnonzero(
             (in_repair >= 0)[self.owner] & (self.following[state] != self.owner)
@@ -183,9 +188,10 @@ class EmbeddedChain:
         return found, np.array([errors, table_error]), doubt
 
 
-def embedded_in(chain: JointChain) -> EmbeddedChain:
+def embedded_in(chain: JointChain, restarts: bool = False) -> EmbeddedChain:
     assert isinstance(chain, ExponentialChain)
-    return chain.graph.remember("embedded", lambda: EmbeddedChain(chain))
+    name = "embedded, with restarts" if restarts else "embedded"
+    return chain.graph.remember(name, lambda: EmbeddedChain(chain, restarts))
 
 
 def failure_rates(plant: Plant, chain: JointChain) -> Array:

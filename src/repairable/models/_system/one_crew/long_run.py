@@ -31,7 +31,7 @@ from repairable.models._system.plant import Plant
 from repairable_kernels.models.system.states import ANY_FAILURE
 
 # A state costs about this many times as much as in a chain with exponential repairs.
-_COST_A_STATE = 8.0
+COST_A_STATE = 8.0
 # The time that stands for a bound that is not finite, so that products with 0 stay 0.
 _ENDLESS = 1e100
 
@@ -53,9 +53,10 @@ def _time_while_lost(plant: Plant, chain: JointChain, in_repair: Array, entries:
     return np.nan_to_num(time, nan=_ENDLESS, posinf=_ENDLESS) * (entries > 0)
 
 
-def _cycle(plant: Plant, chain: JointChain, rates: Array, tol: float) -> tuple[Solution, Array]:
+def cycle_of(
+    plant: Plant, queue: embedded.EmbeddedChain, rates: Array, tol: float
+) -> tuple[Solution, Array]:
     """Give the time in each state, and the visits to each, both up to one factor at each point."""
-    queue = embedded.embedded_in(chain)
     pairs = queue.during_repairs(plant, rates)
     chances, times = pairs.values
     firsts = rates[queue.failures.rate[queue.first_failures]]
@@ -65,7 +66,7 @@ def _cycle(plant: Plant, chain: JointChain, rates: Array, tol: float) -> tuple[S
         [chances[queue.moving], firsts * times[0], np.ones((len(queue.marked), plant.points))]
     )
     goal = solvers.long_run.Goal(tol=min(max(tol / 8, 1e-14), 1e-10))
-    limit = partial(solvers.long_run.limit, start=chain.start, goal=goal)
+    limit = partial(solvers.long_run.limit, start=queue.start, goal=goal)
     visits = solvers.long_run.by_structure(queue.graph, edges, limit)
     weights = visits.values[queue.owner]
     spent = queue.by_state @ np.multiply(weights, times, out=weights, where=weights > 0)
@@ -75,7 +76,7 @@ def _cycle(plant: Plant, chain: JointChain, rates: Array, tol: float) -> tuple[S
     return Solution(spent, error, 0.0, 2 * visits.rounding, kind, cause), visits.values
 
 
-def _in_batches(solve: ChainSolver, plant: Plant, chain: JointChain) -> ChainAnswer:
+def in_batches(solve: ChainSolver, plant: Plant, chain: JointChain) -> ChainAnswer:
     doubles_a_point = 4 * len(embedded.embedded_in(chain).owner)
     step = max(1, thresholds.PLANT_DOUBLES_AT_ONCE // doubles_a_point)
     return in_batches_of(step, solve, plant, chain)
@@ -89,7 +90,8 @@ def _steady_state(
     chain: JointChain,
 ) -> ChainAnswer:
     rates = embedded.failure_rates(plant, chain)
-    (cycle, visits), total = _cycle(plant, chain, rates, tol), solvers.long_run.total
+    cycle, visits = cycle_of(plant, embedded.embedded_in(chain), rates, tol)
+    total = solvers.long_run.total
     time, blocks = cycle.values, rewards.blocks_of(further, chain, rates)
     rows = [
         total(time[chain.up]),
@@ -122,13 +124,14 @@ def steady_state(
     """Solve the long run. `can_matter` marks the rows of importance that can be above 0."""
     if np.any((plant.numbers.repair_rate == 0) & (plant.numbers.failure_rate > 0)):
         raise NoExactMethod("a repair that has no finite mean keeps the crew from all others")
-    solve = partial(_in_batches, partial(_steady_state, tol, further, can_matter))
-    return solve_queue(plant, embedded.key_with_one_crew(plant), solve, allowance, _COST_A_STATE)
+    solve = partial(in_batches, partial(_steady_state, tol, further, can_matter))
+    return solve_queue(plant, embedded.key_with_one_crew(plant), solve, allowance, COST_A_STATE)
 
 
 @np.errstate(all="ignore")
 def _mean_time(tol: float, plant: Plant, chain: JointChain) -> ChainAnswer:
-    cycle, visits = _cycle(plant, chain, embedded.failure_rates(plant, chain), tol)
+    rates = embedded.failure_rates(plant, chain)
+    cycle, visits = cycle_of(plant, embedded.embedded_in(chain), rates, tol)
     time, total = cycle.values, solvers.long_run.total
     up, failures = total(time[chain.up]), total(visits[chain.ended])
     if not chain.lost.any():
@@ -144,5 +147,5 @@ def _mean_time(tol: float, plant: Plant, chain: JointChain) -> ChainAnswer:
 def mean_time(plant: Plant, tol: float) -> Solution:
     """Find the mean time to the first failure, as one row."""
     key = embedded.key_with_one_crew(plant, ends_when_down=True)
-    solve = partial(_in_batches, partial(_mean_time, tol))
-    return solve_queue(plant, key, solve, lambda time: tol * time, _COST_A_STATE)
+    solve = partial(in_batches, partial(_mean_time, tol))
+    return solve_queue(plant, key, solve, lambda time: tol * time, COST_A_STATE)
