@@ -45,7 +45,7 @@ def rows():
         Side("repairable", durations.two_out_of_three),
         [Side("RePyability", lambda: peer_availability(1000))],
         target=10,
-        reached=2.5,
+        reached=3,
         atol=1e-7,
     )
     yield Row(
@@ -57,7 +57,7 @@ def rows():
             )
         ],
         target=50,
-        reached=14,
+        reached=19,
         atol=1e-7,
     )
     yield Row(

@@ -50,6 +50,5 @@ def rows():
         Side("repairable", maintenance.loss_of_load),
         [Side("RePyability", peers_loss_of_load)],
         target=20,
-        reached=12,
         rtol=1e-10,
     )
