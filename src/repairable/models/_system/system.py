@@ -410,11 +410,9 @@ class System(Model):
         AccuracyWarning
             If the result misses `tol`.
         """
-        how, parts, of_plant = (
-            Method(method, tol, seed),
-            self._flat.components,
-            _system.costs.by_component,
-        )
+        how = Method(method, tol, seed)
+        parts = self._flat.components
+        of_plant = _system.costs.by_component
         with Tolerance(how.tol, is_users=True) as held:
             found = self._over_plants(partial(of_plant.solve, how, held), 6 * len(parts))
         values, errors = (map(self._by_name, x) for x in of_plant.with_costs(parts, found))

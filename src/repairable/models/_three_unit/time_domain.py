@@ -167,21 +167,17 @@ def unreliability(
         stages = [[(well, lam3, None), (well, lam1, 1), (well, lam2, 2)]]
         rivals, cycle = [lam2 + lam3, lam1 + lam3], well.mass
     else:
-        (up, _, down), life, third = (
-            _alternation_tables(alternation),
-            survivals[2],
-            exponential_decay(lam3, 200 * end),
-        )
+        up, _, down = _alternation_tables(alternation)
+        life = survivals[2]
+        third = exponential_decay(lam3, 200 * end)
         ends, living = negative_derivative(life, 1.0), TimeMeasure(product(life, third))
         ends_while_down, ends_while_up = weighted(ends, down, third), weighted(ends, up, third)
         stages = [[(living, lam3, None), (ends_while_down, 1.0, None), (ends_while_up, 1.0, 1)]]
         rivals, cycle = [lam2 + lam3], living.mass
     for repair, rival in zip(survivals, rivals):
         spared = exponential_decay(rival, 200 * end)
-        lasting, ending = (
-            TimeMeasure(product(repair, spared)),
-            weighted(negative_derivative(repair, 1.0), spared),
-        )
+        lasting = TimeMeasure(product(repair, spared))
+        ending = weighted(negative_derivative(repair, 1.0), spared)
         stages.append([(lasting, rival, None), (ending, 1.0, 0)])
 
     one, width = len(stages), _panel_width(total, survivals, end)

@@ -91,10 +91,8 @@ class ChainKey(NamedTuple):
 
 def _failures(numbers: Numbers) -> Array:
     """Give the rates of the four kinds of failure, as (4, components, points)."""
-    seen, hidden = (
-        (numbers.failure_rate, numbers.common_cause),
-        (numbers.hidden_failure_rate, numbers.hidden_common_cause),
-    )
+    seen = numbers.failure_rate, numbers.common_cause
+    hidden = numbers.hidden_failure_rate, numbers.hidden_common_cause
     return np.array([rate * share for rate, beta in (seen, hidden) for share in (1 - beta, beta)])
 
 

@@ -79,10 +79,8 @@ class _Phases:
         self.steps = [
             [(j, x) for j in size if j != i and (x := factors(generator[:, i, j]))] for i in size
         ]
-        self.exits, self.fastest = (
-            list(map(factors, exit_rates(generator).T)),
-            abs(generator).max(axis=(1, 2)),
-        )
+        self.exits = list(map(factors, exit_rates(generator).T))
+        self.fastest = abs(generator).max(axis=(1, 2))
 
     def draws(self, count: int) -> Iterator[tuple[tuple[int, ...], _Product]]:
         """List the first phases that `count` units can draw, with their chances."""

@@ -173,10 +173,8 @@ class AlternatingUnit:
     def kinks(self, end: float) -> Array:
         """List the times at which the curves jump, or turn most sharply."""
         life, repair, atoms = self.life, self.repair, self.atoms()
-        failures, out = (
-            np.array([life.shift, life.longest]),
-            self.replacement.time if self.replacement else repair,
-        )
+        failures = np.array([life.shift, life.longest])
+        out = self.replacement.time if self.replacement else repair
         ends = (
             failures + repair.shift,
             failures + repair.longest,

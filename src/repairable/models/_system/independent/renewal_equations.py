@@ -202,11 +202,9 @@ def _equations(
     f, g, at_once = first.ending(0.0, cut=cut), second.ending(delay), first._replace(scale=none)
     rows, starts, lag = [[(f, IMPULSE), (f, _SECOND_ENDS)], [(g, _FIRST_ENDS)]], _SECOND_ENDS, none
     if not second.scale[0]:  # ρ is then φ a `lag` earlier, and needs no equation of its own
-        rows, starts, lag = (
-            [[(f, IMPULSE), (first.ending(delay, cut=cut), _FIRST_ENDS)]],
-            _FIRST_ENDS,
-            delay,
-        )
+        rows = [[(f, IMPULSE), (first.ending(delay, cut=cut), _FIRST_ENDS)]]
+        starts = _FIRST_ENDS
+        lag = delay
     if limit:
         h, starts, lag = limit.replacement.ending(limit.delay, limit.chance), len(rows), none
         rows[_FIRST_ENDS].append((h, _FIRST_ENDS))

@@ -123,10 +123,8 @@ class ReplacedUnit:
 
     def __init__(self, one: Plant, wanted: Array, tol: float, floor: float) -> None:
         life, repair, time = (timing_of(one, 0, x) for x in ("_life", "_repair", "_replacement"))
-        age, unit = (
-            one.maintenance[0].age,
-            partial(AlternatingUnit, wanted=wanted, tol=tol, floor=floor),
-        )
+        age = one.maintenance[0].age
+        unit = partial(AlternatingUnit, wanted=wanted, tol=tol, floor=floor)
         never_fails = age <= life.shift
         always_fails = ~never_fails & (age >= life.longest)
         # Each part has its points, and whether its unit's "failures" are the replacements.

@@ -130,11 +130,9 @@ class _Average:
     def _outer_rule(self) -> tuple[Array, dict[float, tuple[int, Array]]]:
         """Give the outer weights, and each tied interval's cells and its family's times."""
         rules = []
-        interval, distinct, families = (
-            self.interval,
-            np.unique(self.interval).tolist(),
-            self.families,
-        )
+        interval = self.interval
+        distinct = np.unique(self.interval).tolist()
+        families = self.families
         for family in families:
             shared = np.full(len(interval), np.inf)
             for member, cells in zip(family.members, family.cells):

@@ -166,10 +166,8 @@ class EmbeddedChain:
         found, errors = np.zeros((2, count, plant.points)), np.empty(plant.points)
         groups = max(1, _PAIRS_A_TASK // (count * WIDTH))
         step = WIDTH * (groups if table_error.max() == 0 else min(groups, _GROUPS_WITH_TABLES))
-        queue, in_rows = (
-            kernel.Queue(self.failures, self.pairs, self.order),
-            np.ascontiguousarray(rates),
-        )
+        queue = kernel.Queue(self.failures, self.pairs, self.order)
+        in_rows = np.ascontiguousarray(rates)
         given = kernel.Repairs(
             tables, read_only(repairs), int(min(_MOST_TERMS, _MOST_WORK / count))
         )

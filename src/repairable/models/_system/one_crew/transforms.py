@@ -157,10 +157,8 @@ class Transforms:
         up: Array | None = None,
     ) -> None:
         self.queue, size, failures = queue, queue.graph.size, queue.failures
-        self.rewards, self.firsts = (
-            rewards[queue.pairs.state],
-            rates[failures.rate[queue.first_failures]],
-        )
+        self.rewards = rewards[queue.pairs.state]
+        self.firsts = rates[failures.rate[queue.first_failures]]
         moves = sparse.csr_array(
             (rates[failures.rate], failures.target.copy(), failures.start.copy()), (size, size)
         )

@@ -53,10 +53,8 @@ class Approximation:
     def __init__(self, plant: Plant) -> None:
         self.plant, (numbers,) = plant, tables.numbers_of(plant)
         self.standby, self.wears_out = numbers[:, engine.STANDBY], np.zeros(len(numbers), bool)
-        self.rates, self.repair = (
-            numbers[:, : engine.KINDS].copy(),
-            1 / plant.numbers.repair_rate[:, 0],
-        )
+        self.rates = numbers[:, : engine.KINDS].copy()
+        self.repair = 1 / plant.numbers.repair_rate[:, 0]
         self._life_tails, self._life_spreads = np.zeros((2, len(numbers)))
         tails, self.never_ends = _EXPONENTIAL_TAIL * self.repair, self.repair == np.inf
         for (c, name), columns in plant.durations.items():

@@ -82,16 +82,12 @@ def _from_new(
 ) -> Experiment:
     """Plan runs up to the horizon, whose rows are those of a long run."""
     length = float(discounted_length(np.array(horizon), np.array(rate)))
-    plan, guide = (
-        plan_of(np.array([horizon]), discount_rate=rate)._replace(tally=scoring.tally),
-        NO_GUIDE,
-    )
+    plan = plan_of(np.array([horizon]), discount_rate=rate)._replace(tally=scoring.tally)
+    guide = NO_GUIDE
     is_rare = rough.can_be_forced and rough.telling_failures(length) * length < regeneration.RARE
     if is_forced := scoring.may_force and is_rare:
-        guide, plan = (
-            guide_of(rough, length),
-            plan._replace(forcing_time=regeneration.FORCING_SHARE * length),
-        )
+        guide = guide_of(rough, length)
+        plan = plan._replace(forcing_time=regeneration.FORCING_SHARE * length)
 
     def estimate(means: Means) -> Array:
         totals = means.scores[:, 0, : runs.FAILURES + 1]
