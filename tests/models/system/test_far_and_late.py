@@ -194,3 +194,57 @@ def test_instant_repairs_never_wait_for_a_crew():
     found = rp.System(rp.series(*parts), crews=1).steady_state(**EXACT).unavailability
     working, replaced = 5 * math.sqrt(math.pi) * math.erf(0.5), math.exp(-0.25)
     close(found, replaced / (working + replaced), rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_replacement_that_never_comes_takes_no_time(count):
+    def long_run(life, age):
+        numbers = {"replace_at": age, "replacement_time": 5, "count": count, "needed": count}
+        return alone(lifetime=life, repair_time=0, **numbers).steady_state(**EXACT)
+
+    even = stats.uniform(50, 50)
+    one, swept = long_run(even, 200), long_run(even, [75, 100, 200])
+    assert one.unavailability == 0
+    close(swept.unavailability, [1 - (68.75 / 71.25) ** count, 0, 0], rtol=1e-9, atol=1e-270)
+    close([one.failure_frequency, swept.failure_frequency[2]], [count / 75] * 2, rtol=1e-9, atol=0)
+    far = long_run(WEIBULL(3, scale=1000), [9e3, 9.05e3, 1e4]).unavailability
+    close(far, [0, 0, 0], rtol=0, atol=1e-270)
+
+
+@pytest.mark.parametrize(
+    ("life", "repair", "age", "replacement"),
+    [
+        (stats.expon(scale=2000), 0, 1000, 2),
+        (WEIBULL(0.7, loc=100, scale=2000), 48, 168, 4),
+        (WEIBULL(0.7, scale=5000), 8, 168, 2),
+    ],
+)
+def test_totals_miss_no_jump_that_replacements_pass_on(life, repair, age, replacement):
+    times = {"repair_time": repair, "replace_at": age, "replacement_time": replacement}
+    unit = alone(lifetime=life, repair_cost=[1, 0], replacement_cost=[0, 1], **times)
+    # Renewal reward needs no integral over time.
+    expected = unit.cost_rate(discount_rate=4e-3)
+    close(unit.cost_rate(horizon=8_000, discount_rate=4e-3, **EXACT), expected, rtol=1e-7, atol=0)
+
+
+def test_a_hidden_shock_shows_the_shape_of_a_repair():
+    def slope(hidden):
+        tests = {"test_interval": 24, "hidden_failure_rate": hidden, "hidden_common_cause": 0.1}
+        pair = alone(count=2, failure_rate=1e-3, repair_time=stats.erlang(4, scale=6), **tests)
+        return pair.gradient("unavailability")["a"]["hidden_failure_rate"]
+
+    close(slope(0), slope(1e-10), rtol=1e-5, atol=0)
+
+
+def test_a_step_from_a_hidden_rate_of_0_is_small_beside_the_tests():
+    unit = alone(failure_rate=0, repair_rate=1, test_interval=8760, repair_cost=7)
+    found = unit.gradient("cost_rate", downtime_cost_rate=1)["a"]["hidden_failure_rate"]
+    close(found, 8760 / 2 + 1 + 7, rtol=1e-6, atol=0)
+
+
+def test_rates_that_have_not_settled_where_the_solution_ends_warn():
+    times = {"repair_time": 24, "replace_at": 168, "replacement_time": 4}
+    unit = alone(lifetime=WEIBULL(1.5, scale=5000), replacement_cost=1, **times)
+    with pytest.warns(rp.AccuracyWarning):
+        found, error = unit.cost_rate(0, 7e4, 5e-4, return_error=True, **EXACT)
+    assert abs(found - unit.cost_rate(discount_rate=5e-4)) <= error < 1e-3 * found

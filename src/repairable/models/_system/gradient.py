@@ -42,7 +42,8 @@ def _differences(
 ) -> tuple[Solution, Array]:
     """Give the derivatives, and the least size that each is held to."""
     given = np.array([getattr(plant.numbers, name) for name in RATES])
-    slowest = np.min(given, axis=(0, 1), where=given > 0, initial=np.inf)
+    paces = np.concatenate([given, 1 / plant.numbers.test_interval[None]])
+    slowest = np.min(paces, axis=(0, 1), where=paces > 0, initial=np.inf)
     slowest = np.where(slowest < np.inf, slowest, 1.0)
     step = max(1, _COMPONENTS_AT_ONCE // given[0].size)
     # A rate that leaves 0 may change which method serves, so it is stepped on its own.
@@ -108,13 +109,15 @@ def _require_smooth(plant: Plant) -> None:
 def _with_shapes_that_tests_show(plant: Plant, plain: Plant) -> list[int]:
     """List the components whose first hidden failures would make more than the means matter.
 
-    `plain` has lost some durations. A repair's shape shows only beside other tests.
+    `plain` has lost some durations. A repair's shape shows only beside other tests, or
+    where a hidden shock makes units start their repairs together.
     """
     has_tests = np.flatnonzero(plant.numbers.test_interval.max(axis=1) < np.inf).tolist()
+    shocks = (plant.counts > 1) & plant.numbers.hidden_common_cause.any(axis=1)
     lost = {
         c
         for c, name in plant.durations.keys() - plain.durations.keys()
-        if name == "_life" or not plant.are_independent or len(plant.tested)
+        if name == "_life" or not plant.are_independent or len(plant.tested) or shocks[c]
     }
     return [c for c in has_tests if c in lost or (lost and not plant.are_independent)]
 

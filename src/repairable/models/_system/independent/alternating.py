@@ -131,26 +131,33 @@ class AlternatingUnit:
         return float(np.min(chance, where=since < np.inf, initial=1.0))
 
     @np.errstate(all="ignore")
-    def _settled(self, points: Array, solved: Renewals) -> Array:
-        """Give the long run. Its error is the most that the solution's last part strays from it."""
+    def _settled(self, points: Array, solved: Renewals) -> tuple[Array, Array]:
+        """Give the rows of the long run, and the errors of its two rates.
+
+        An error is the most that the solution's last part strays from the long run.
+        """
         life, repair = 1 / self.life.rate[points], 1 / self.repair.rate[points]
         limit = 1 / np.array([1 + repair / life, 1 + life / repair, life + repair, life + np.inf])
         if self.replacement:
             limit = self.replacement.long_run()[:, points]
         last = solved.at(solved.reached[:, None] * np.linspace(0.5, 1, 65) ** np.sqrt(2))
-        gap = np.nan_to_num(abs(last[1] - limit[1, :, None]).max(axis=1), nan=np.inf)
-        return np.array([*np.nan_to_num(limit), np.zeros(len(gap)), gap + last[-1, :, -1]])
+        gaps = np.nan_to_num(abs(last[1:4] - limit[1:, :, None]).max(axis=-1), nan=np.inf)
+        missed = gaps[0] + last[-1, :, -1]
+        return np.array([*np.nan_to_num(limit), np.zeros(len(missed)), missed]), gaps[1:]
 
     def at(self, times: Array) -> Solution:
         """Give the unit's rows, as (rows, points, times)."""
         rows, is_fixed = np.empty((6, len(self.is_solved), len(times))), ~self.is_solved
+        unsettled = np.zeros(rows[2:4].shape)
         if is_fixed.any():
             fixed = self.life.shift[is_fixed, None], self.repair.shift[is_fixed, None]
             rows[:, is_fixed] = _clockwork(*fixed, times)
         for points, solved in self.solved:
             found = solved.at(times)
             if (is_late := times > solved.reached[:, None]).any():
-                found = np.where(is_late, self._settled(points, solved)[..., None], found)
+                settled, gaps = self._settled(points, solved)
+                found = np.where(is_late, settled[..., None], found)
+                unsettled[:, points] = np.where(is_late, gaps[..., None], 0.0)
             rows[:, points] = found
         (up, down, rate, _, leak, missed), life = rows, self.life
         if (starts := (times == life.shift[:, None]) & (life.scale[:, None] > 0)).any():
@@ -163,7 +170,7 @@ class AlternatingUnit:
         allowed = self.fineness.allowed(down, self.fineness.head) * self.is_solved[:, None]
         error = can_be_down * (allowed + np.minimum(up, down) * leak + missed)
         rates = np.where(rows[2:4] < np.inf, rows[2:4], 0.0)
-        errors = np.array([error, error, *(rates * (1e3 * self.fineness.tol + leak))])
+        errors = np.array([error, error, *(rates * (1e3 * self.fineness.tol + leak) + unsettled)])
         return Solution(rows[:4], 0.0, errors, 64 * EPSILON, ErrorKind.ESTIMATE)
 
     def edges(self) -> list[Array]:
@@ -180,7 +187,8 @@ class AlternatingUnit:
             failures + repair.longest,
             atoms.time + out.shift[atoms.point],
         )
-        times = np.concatenate([failures, atoms.time, *ends], axis=None)
+        later = (jumps for _, x in self.solved for jumps in x.jumps_of_rates())
+        times = np.concatenate([failures, atoms.time, *ends, *later], axis=None)
         return times[times < end]
 
     def atoms(self) -> Atoms:

@@ -107,7 +107,9 @@ class PlantCurves:
                 grid = np.ldexp(0.5, np.frexp(np.diff(edges))[1])
                 found.append(np.round(edges[1:] / grid) * grid)
         edges = np.unique(np.concatenate(found))
-        return edges[(edges > 0) & (edges < end)]
+        # Sums of fixed times differ by their rounding.
+        is_apart = np.diff(edges, prepend=0.0) > 4 * SAME_TIME * edges
+        return edges[is_apart & (edges < end)]
 
     def failures_at_fixed_times(self, times: Array) -> Array:
         """Count the plant's failures up to `times` that no rate shows, as (points, times)."""

@@ -22,6 +22,11 @@ _LAST_TERMS = _TERMS[:, -2:]
 # so the error is taken to be at least this share of the terms.
 _LEAST_SHARE = 1e-4
 _ROUGH_SHARE = 0.1  # at a kink the rule is little better than its last terms
+# A jump between an edge and the nearest node leaves the last terms below the first share of the
+# integral. Probes by the edges show it, in a panel that is wider than the second share of its time.
+_LOOKS_SMOOTH, _PROBED_WIDTH = 1e-3, 1e-6
+_PROBES = np.array([-1.0, 1.0]) * (1 - 4e-6)
+_AT_PROBES = _TERMS @ legendre.legvander(_PROBES, _ORDER - 1).T
 # Panels are halved until the relative error is below the goal: so many times at most, and until
 # there are so many times their first number, and some more.
 _MOST_HALVINGS, _MOST_GROWTH, _SPARE_PANELS = 50, 16, 2000
@@ -33,22 +38,24 @@ _NARROWEST = 1e-13
 
 
 def _on_panels(
-    curves: Callable[[Array], Solution], left: Array, right: Array, least_share: float
+    curves: Callable[[Array], Solution], is_smooth: bool, left: Array, right: Array
 ) -> tuple[Solution, Array]:
     """Integrate over each panel, and estimate the rule's own error there."""
-    half = (right - left)[:, None] / 2
-    times, places = np.unique(left[:, None] + half * (1 + _NODES), return_inverse=True)
+    half, nodes = (right - left)[:, None] / 2, _NODES if is_smooth else np.r_[_NODES, _PROBES]
+    times, places = np.unique(left[:, None] + half * (1 + nodes), return_inverse=True)
     found = curves(times)
     # Rounding can put a node on the very time at which a density is unbounded.
-    terms = (
-        found.with_values(np.where(found.values == np.inf, 0.0, found.values))[
-            ..., places.reshape(len(half), -1)
-        ]
-        * half
-    )
-    panels = terms.mapped(lambda x: np.einsum("...n,n", x, _WEIGHTS))
-    last = abs(np.einsum("...n,nk->...k", terms.values, _LAST_TERMS)).sum(axis=-1)
-    return panels, last * np.clip(last / np.maximum(panels.values, 1e-300), least_share, 1.0)
+    found = found.with_values(np.where(found.values == np.inf, 0.0, found.values))
+    terms = found[..., places.reshape(len(half), -1)] * half
+    panels = terms.mapped(lambda x: np.einsum("...n,n", x[..., :_ORDER], _WEIGHTS))
+    at_nodes, least_share = terms.values[..., :_ORDER], _LEAST_SHARE if is_smooth else _ROUGH_SHARE
+    last = abs(np.einsum("...n,nk->...k", at_nodes, _LAST_TERMS)).sum(axis=-1)
+    doubt = last * np.clip(last / np.maximum(panels.values, 1e-300), least_share, 1.0)
+    if is_smooth:
+        return panels, doubt
+    misses = abs(terms.values[..., _ORDER:] - np.einsum("...n,nk->...k", at_nodes, _AT_PROBES))
+    can_hide = (last <= _LOOKS_SMOOTH * panels.values) & (right - left > _PROBED_WIDTH * right)
+    return panels, doubt + np.where(can_hide, (1 + _NODES[0]) * misses.sum(axis=-1), 0.0)
 
 
 def integrals(
@@ -58,7 +65,7 @@ def integrals(
 
     The ends are among the edges, and the last is the last edge.
     """
-    rule = partial(_on_panels, curves, least_share=_LEAST_SHARE if is_smooth else _ROUGH_SHARE)
+    rule = partial(_on_panels, curves, is_smooth)
     left, right = edges[:-1], edges[1:]
     (panels, doubt), most = rule(left, right), _MOST_GROWTH * len(left) + _SPARE_PANELS
 

@@ -38,6 +38,8 @@ _CYCLES_TIMES_TOL = 1e-4
 _MOST_CYCLES = 1e9
 # Convolving with a density leaves about this share of a kink, and smaller kinks get no edge.
 _SMOOTHING, _LEAST_KINK = 0.05, 1e-8
+# An integral over time gets exact edges at the kinks down to this size.
+_SHARP_KINK = 1e-4
 # No peak fits between the nodes of a panel that is this many times as wide as it.
 _PANEL_OVER_PEAK = 10.0
 # Peaks get at most so many edges. Those of replacements get them at these multiples of a width.
@@ -137,24 +139,26 @@ class _Kinks:
         return moves, np.r_[peaks[peaks > age], peaks[peaks > age] - self.first.shift[i]]
 
     @np.errstate(all="ignore")
+    def predicted(self, i: int, end: float, least: float) -> tuple[Array, Array]:
+        """Give the times of the kinks that are not below `least`, and edges around peaks."""
+        first_ends, second_ends = (0.0, self.longest[0][i]), (0.0, self.longest[1][i])
+        (moves, peaks), delay = self._of_replacements(i, end), self.delay[i]
+        moves += [
+            *(KinkTransfer(_START, _FIRST_ENDS, x, 1.0) for x in first_ends),
+            *(KinkTransfer(_FIRST_ENDS, _SECOND_ENDS, delay + x, self.share) for x in second_ends),
+            *(KinkTransfer(_SECOND_ENDS, _FIRST_ENDS, x, _SMOOTHING) for x in first_ends),
+        ]
+        return renewal.kinks(moves, [0.0, 0.0, 1.0], end, least), peaks
+
+    @np.errstate(all="ignore")
     def of_point(self, i: int, end: float) -> Array:
         first, delay, step, cycle = self.first, self.delay[i], self.step[i], self.cycle[i]
         found = [first.scale[i] * table_of(first.tables.density, first.member[i]).edges[1:]]
-        first_ends, second_ends = (0.0, self.longest[0][i]), (0.0, self.longest[1][i])
+        first_end, second_end = self.longest[0][i], self.longest[1][i]
         if delay == np.inf and not self.limit:
             return found[0]
-        if delay or first_ends[1] < np.inf or 0 < second_ends[1] < np.inf:
-            moves, peaks = self._of_replacements(i, end)
-            moves += [
-                *(KinkTransfer(_START, _FIRST_ENDS, x, 1.0) for x in first_ends),
-                *(
-                    KinkTransfer(_FIRST_ENDS, _SECOND_ENDS, delay + x, self.share)
-                    for x in second_ends
-                ),
-                *(KinkTransfer(_SECOND_ENDS, _FIRST_ENDS, x, _SMOOTHING) for x in first_ends),
-            ]
-            found += [peaks, renewal.kinks(moves, [0.0, 0.0, 1.0], end, _LEAST_KINK)]
-            found[0] = found[0][found[0] < first_ends[1]]
+        if delay or first_end < np.inf or 0 < second_end < np.inf:
+            found = [found[0][found[0] < first_end], *self.predicted(i, end, _LEAST_KINK)]
         # The peaks of a regular cycle widen as the square root of their number, until they merge.
         if 0 < step < 1:
             last = min(math.sqrt(1 + end / cycle), 1 / step, 1 + _MOST_PEAKS * step / 2)
@@ -240,7 +244,8 @@ class Renewals:
         first, second = first.in_units(self.unit), second.in_units(self.unit)
         self.shift, self.limit = first.shift, limit and limit.in_units(self.unit)
         rows, terms = _equations(first, second, self.limit)
-        self.terms, kinks = _Terms(terms), _Kinks(first, second, self.limit)
+        self.terms = _Terms(terms)
+        self._kinks = kinks = _Kinks(first, second, self.limit)
         if limit:
             self.from_new = _Terms([x for x in terms if x.source == IMPULSE])
             self.table_error = self.table_error + limit.replacement.error
@@ -257,6 +262,14 @@ class Renewals:
     def edges(self) -> list[Array]:
         starts = self.origin + self.unit * self.shift * self.life_is_first
         return [a + b * x.edges for a, b, x in zip(starts, self.unit, self.solutions)]
+
+    def jumps_of_rates(self) -> list[Array]:
+        """List each point's times at which replacements pass a sharp turn on to the rates."""
+        found = []
+        for i, age in enumerate(self.limit.age if self.limit else ()):
+            times = np.r_[0.0, self._kinks.predicted(i, self.last[i], _SHARP_KINK)[0]]
+            found.append(self.unit[i] * np.add.outer(times, [self.shift[i], age]))
+        return found
 
     def at(self, times: Array) -> Array:
         """Give the rows of a unit, the chances' miss of 1, and any further error."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from repairable._core.grid import Array
 from repairable._core.limits import NoExactMethod
 from repairable._core.solution import ErrorKind, Solution
 from repairable.models._system.chains.truncation import require_no_maintenance
@@ -24,6 +25,9 @@ from repairable.models._system.long_run.insensitivity import fails_one_at_a_time
 from repairable.models._system.maintenance import keeps_time
 from repairable.models._system.measures import FAILURES
 from repairable.models._system.plant import Plant
+
+# In a sweep, a stop that takes no time ends so many times as fast as it comes, within a limit.
+_NEARLY_INSTANT, _FASTEST = 1e280, 1e300
 
 
 def _require_out_of_step(plant: Plant) -> None:
@@ -56,6 +60,14 @@ class Equivalent(NamedTuple):
     error: float  # relative, of any chance
 
 
+def _rate_of_return(stops: Array, cycle: Cycle) -> Array:
+    """Give the rate at which a unit's stops end. It is infinite at all points or at none."""
+    if not cycle.down.any() and stops.all():
+        return np.full(len(stops), np.inf)
+    fastest = np.minimum(_NEARLY_INSTANT * stops / cycle.working, _FASTEST)
+    return np.where(stops > 0, np.minimum(stops / cycle.down, fastest), 1 / cycle.working)
+
+
 @np.errstate(all="ignore")
 def with_exponential_units(plant: Plant) -> Equivalent:
     """Put exponential units in the place of the maintained ones."""
@@ -68,7 +80,7 @@ def with_exponential_units(plant: Plant) -> Equivalent:
         stops = cycle.failures + cycle.replacements * takes_time
         failure_rate[c] = stops / cycle.working
         if takes_time or not plant.instant[c]:
-            repair_rate[c] = np.where(cycle.down > 0, stops / cycle.down, 1 / cycle.working)
+            repair_rate[c] = _rate_of_return(stops, cycle)
     durations = {key: x for key, x in plant.durations.items() if key[0] not in found}
     alike = plant.with_numbers(failure_rate=failure_rate, repair_rate=repair_rate)
     error = float(sum(2 * plant.counts[c] * x.error for c, x in found.items()))
