@@ -10,6 +10,7 @@ from scipy import linalg, stats
 import repairable as rp
 from every_path import PLANTS, on_path
 from oracles import plant as oracle
+from repairable.models._system.output import over_tests
 from support import close
 
 # (count, capacity, mean life, mean repair time)
@@ -210,3 +211,42 @@ def test_capacities_of_very_different_sizes():
     swamped = rp.System(rp.parallel(generator("a", 1e20, 0), generator("b", 1)))
     close(swamped.output().to_frame().probability.sum(), 1, rtol=1e-14, atol=0)
     assert swamped.replace(a={"capacity": np.inf}).output("sampling").levels.tolist() == [np.inf]
+
+
+@pytest.mark.parametrize("capacities", [(2, 3, 1, 4), (2, math.pi, np.inf, math.e)])
+@pytest.mark.parametrize("structure", [(1, 0, (2, 1, 2), 3), (2, (1, 0, 1), (1, 1, 2), 3)])
+def test_an_average_over_the_tests_gives_what_their_cases_give(monkeypatch, structure, capacities):
+    hidden = {"hidden_failure_rate": np.array([1e-2, 1e-7]), "test_interval": 6}
+    parts = [
+        hidden | {"count": 3, "needed": 2, "repair_rate": 1, "hidden_common_cause": 0.1},
+        hidden | {"repair_time": 0.5, "test_interval": 4, "test_offset": 1},
+        hidden | {"count": 2, "failure_rate": 0.02, "repair_rate": 2, "standby": 0},
+        {"lifetime": stats.weibull_min(2, scale=50), "repair_time": 3, "count": 2},
+    ]
+    plant = system_of([x | {"capacity": y} for x, y in zip(parts, capacities)], structure)
+    found = []
+    for cases in (0, np.inf):
+        monkeypatch.setattr(over_tests, "_CASES_LIKE_AN_AVERAGE", cases)
+        found.append(plant.output(method="exact").prob_below(np.arange(0.5, 25)))
+    close(*found, rtol=1e-7, atol=0)
+
+
+def safety_loops(count, **rules):
+    sensors = {"count": 3, "needed": 2, "hidden_failure_rate": 1e-6, "test_interval": 8760}
+    valves = {"count": 2, "hidden_failure_rate": 3e-6, "test_interval": 4380, "capacity": 1}
+    parts = [x | {"test_offset": 100 * i} for i in range(count) for x in (sensors, valves)]
+    parts = [x | {"failure_rate": 4e-6, "mean_repair": 12} for x in parts]
+    return system_of(parts, (len(parts), *range(len(parts))), **rules)
+
+
+def test_many_tested_components_need_no_joint_chain():
+    plant = safety_loops(10)
+    both_valves = plant.replace(**{f"c{i}": {"needed": 2} for i in range(1, 20, 2)})
+    expected = [x.steady_state().unavailability for x in (plant, both_valves)]
+    close(plant.output(method="exact").prob_below([1, 2]), expected, rtol=1e-8, atol=0)
+
+
+def test_a_search_for_likely_states_that_cannot_end_is_left_to_the_sampler():
+    with pytest.warns(rp.AccuracyWarning, match="well over 250,000 likely states"):
+        found = safety_loops(10, crews=2).steady_state()
+    close(found.unavailability, safety_loops(10).steady_state().unavailability, rtol=0.02, atol=0)

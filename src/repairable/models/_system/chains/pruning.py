@@ -20,7 +20,7 @@ from repairable._chain import exploration
 from repairable._chain.graph import Graph
 from repairable._chain.periodic.schedule import SAME_TIME
 from repairable._core.grid import Array
-from repairable._core.limits import limit
+from repairable._core.limits import TooLarge, limit
 from repairable._core.threads import checkpoint
 from repairable.models._system.chains.exponential import (
     FIRST_COMPONENT_RATE,
@@ -49,6 +49,11 @@ _UNEXPANDED_SHARE = 0.7
 _FLOOR_SHARE = 1e-7
 # A round follows at most this many cycles to let the plant settle.
 _MOST_CYCLES = 16
+# From so many kept states on, the flow that leaves them is taken to fall at most as this power of
+# their number. Where sampling may serve, the search ends if that leaves this multiple of too much.
+_ENOUGH_TO_FORECAST, _STEEPEST_FALL, _HOPELESS = 5000, 5, 3.0
+# Until the plant has been seen to go down, less than this share of the flow is allowed.
+_NOTHING_SEEN = 1e-100
 # The successors of this many states are listed at once.
 _EXPANDED_AT_ONCE = 2048
 
@@ -111,6 +116,7 @@ class LikelyStates:
 
     def __init__(self, plant: Plant, importance: bool) -> None:
         self.coding, self.importance = StateCoding(key_of(plant)), importance
+        self.may_give_up = plant.states_worth_solving < np.inf
         self.rates = self.coding.component_rates(plant)[:, 0]
         self.failure_rate = float(np.sum(fastest_failures(plant)))
         self.return_rate = self.rates[kernel.RETURN] = self.rates[FIRST_COMPONENT_RATE:].max()
@@ -199,6 +205,12 @@ class LikelyStates:
             yield (critical := np.broadcast_to(critical, len(self.words)))
             yield critical & ~works[c]
 
+    def _is_hopeless(self, flow: float, allowed: float) -> bool:
+        """Say whether even a steep fall would leave the flow too large once the room is full."""
+        if self.kept < _ENOUGH_TO_FORECAST or allowed < _NOTHING_SEEN * flow:
+            return False
+        return flow * (self.kept / self.room) ** _STEEPEST_FALL > _HOPELESS * allowed
+
     def grown(self, allowed_flow: Callable[[Array], float]) -> tuple[PrunedChain, str]:
         """Keep more states until the rate of leaving them seems allowed, given the measures.
 
@@ -212,6 +224,8 @@ class LikelyStates:
                 return self._chain(), ""
             if self.kept >= self.room:
                 return self._chain(), f"there is room for only {self.kept:,} of the chain's states"
+            if self.may_give_up and self._is_hopeless(flows.sum(), allowed):
+                raise TooLarge(f"its chain would need well over {self.room:,} likely states")
             order = np.argsort(flows, kind="stable")
             spare = _UNEXPANDED_SHARE * min(allowed, flows.sum())
             left = min(int(np.searchsorted(np.cumsum(flows[order]), spare)), len(flows) - 1)

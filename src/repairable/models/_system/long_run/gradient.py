@@ -72,7 +72,7 @@ def _by_complex_step(measure: int, plant: Plant) -> Array:
     if chain is None or chain.graph.size > _MOST_STATES_WITH_TESTS:
         raise ValueError(
             f"a gradient with tests is limited to {_MOST_STATES_WITH_TESTS} states, and this "
-            f"system has about {size:.2g}"
+            f"system has up to {size:.2g}"
         )
     out = np.zeros((len(RATES), len(plant.counts), plant.points))
     for i, given in enumerate(_given_rates(plant)):

@@ -24,12 +24,13 @@ from repairable.models._system.long_run.insensitivity import require_no_lockstep
 from repairable.models._system.maintenance import can_stop, without_idle_maintenance
 from repairable.models._system.measures import MEASURES
 from repairable.models._system.method import Method, Question, largest_by_point
-from repairable.models._system.output import gates
-from repairable.models._system.output.independent import Components, delivery, unit_counts
+from repairable.models._system.output import gates, over_tests
+from repairable.models._system.output.independent import components_of, delivery, unit_counts
 from repairable.models._system.output.levels import (
     TAIL_FLOOR,
     TAIL_POWER,
     Arithmetic,
+    Levels,
     OnePointAtATime,
     in_steps,
     step_of,
@@ -63,27 +64,42 @@ def _up_to(chances: Array) -> Array:
     return np.concatenate([np.zeros((len(chances), 1)), chances.cumsum(axis=1)], axis=1)
 
 
+def _with_errors(found: Levels, error: float, arithmetic: Arithmetic, step: float) -> Distribution:
+    """Add what merges have cost to the relative `error` of the chances."""
+    below = _up_to(found.chances)
+    errors = error * below
+    if arithmetic.error:
+        reached = np.c_[below[:, 1:], below[:, -1]] + TAIL_FLOOR
+        moved = np.minimum(arithmetic.error, arithmetic.tail_error * reached**TAIL_POWER)
+        errors += moved * (np.r_[found.values, np.inf] > arithmetic.exact_up_to)
+    levels, cause = found.values[None] * (step or 1.0), _MERGED if arithmetic.error else ""
+    return Distribution(levels, found.chances, errors, cause=cause)
+
+
 def _of_independent(
     plant: Plant, capacities: Array, tol: float
-) -> Iterator[tuple[slice, Distribution]]:
-    components, step = Components(plant, capacities, tol), step_of(capacities, plant.counts)
+) -> list[tuple[slice, Distribution]]:
+    plant, step = without_idle_maintenance(plant), step_of(capacities, plant.counts)
+    steps, one_by_one = in_steps(capacities, step), (slice(i, i + 1) for i in range(plant.points))
+
+    def averaged(point: slice) -> tuple[slice, Distribution]:
+        arithmetic = Arithmetic(step > 0, _MOST_LEVELS)
+        found = over_tests.levels(plant.at(point), steps, arithmetic)
+        return point, _with_errors(*found, arithmetic, step)._replace(kind=ErrorKind.ESTIMATE)
+
+    if over_tests.is_quicker(plant, capacities):
+        return list(map(averaged, one_by_one))
+    components = components_of(plant, capacities, tol)
 
     def at(points: slice) -> tuple[slice, Distribution]:
         arithmetic = Arithmetic(step > 0, _MOST_LEVELS)
-        found = components.levels(arithmetic, in_steps(capacities, step), points)
-        below = _up_to(found.chances)
-        errors = components.error * below
-        if arithmetic.error:
-            reached = np.c_[below[:, 1:], below[:, -1]] + TAIL_FLOOR
-            moved = np.minimum(arithmetic.error, arithmetic.tail_error * reached**TAIL_POWER)
-            errors += moved * (np.r_[found.values, np.inf] > arithmetic.exact_up_to)
-        levels, cause = found.values[None] * (step or 1.0), _MERGED if arithmetic.error else ""
-        return points, Distribution(levels, found.chances, errors, cause=cause)
+        found = components.levels(arithmetic, steps, points)
+        return points, _with_errors(found, components.error, arithmetic, step)
 
     try:
-        return iter([at(slice(None))])
+        return [at(slice(None))]
     except OnePointAtATime:
-        return (at(slice(i, i + 1)) for i in range(plant.points))
+        return list(map(at, one_by_one))
 
 
 class _Bins:
@@ -244,7 +260,7 @@ def _exact_parts(plant: Plant, tol: float) -> list[tuple[slice, Distribution]]:
     capacities, plant = plant.asked[1:, 0], plant.independent_if_possible()
     if plant.are_independent:
         try:
-            return list(_of_independent(plant, capacities, tol))
+            return _of_independent(plant, capacities, tol)
         except TooLarge:
             if plant.maintenance:
                 raise

@@ -7,7 +7,7 @@ twice, or that keep in step through their tests, are taken case by case.
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,16 +19,19 @@ from repairable._core.tolerance import SMALLEST
 from repairable.models._system.long_run import lockstep, maintained, steady_state
 from repairable.models._system.long_run.insensitivity import with_means_only
 from repairable.models._system.long_run.of_independent import steady_state_by_component
-from repairable.models._system.maintenance import keeps_time, without_idle_maintenance
+from repairable.models._system.maintenance import keeps_time
 from repairable.models._system.measures import DOWN, UP
 from repairable.models._system.output import gates
 from repairable.models._system.output.gates import Delivery
 from repairable.models._system.output.levels import Arithmetic, Levels
 from repairable.models._system.plant import Plant
-from repairable.models._system.structure_function.gates import structure_function_of
+from repairable.models._system.structure_function.gates import (
+    StructureFunction,
+    structure_function_of,
+)
 
 # Each case of the components that keep in step takes a long run, and any case a pass of gates.
-_MOST_CASES_IN_STEP, _MOST_CASES = 256, 4096
+MOST_CASES_IN_STEP, _MOST_CASES = 256, 4096
 # A component's distribution takes about the square of its count in operations.
 _MOST_OPERATIONS = 4e9
 
@@ -61,29 +64,43 @@ def _worst(found: Solution) -> float:
     return float(np.max(found.relative_error(SMALLEST))) + found.rounding
 
 
-def _of_steady(plant: Plant, chosen: Sequence[int], counts: list[Array]) -> Iterator[_Counts]:
-    """Solve a copy of each component for each of its cases, all at once."""
+def copies_by_case(plant: Plant, chosen: Sequence[int], counts: list[Array]) -> Plant:
+    """Copy each chosen component once for each of its `counts`, which that copy needs."""
     sizes = [len(counts[c]) for c in chosen]
     if plant.counts[chosen] @ np.array(sizes, float) * plant.points > _MOST_OPERATIONS:
         raise TooLarge("a component has too many units to list its levels")
     needed = np.concatenate([counts[c] for c in chosen]).tolist()
-    copies = _needing(plant, np.repeat(chosen, sizes).tolist(), needed)
-    found = maintained.with_exponential_units(copies)
-    each = steady_state_by_component(with_means_only(found.plant))[:2].widened(found.error)
-    up, down, error = each.values[UP], each.values[DOWN], _worst(each)
+    return _needing(plant, np.repeat(chosen, sizes).tolist(), needed)
+
+
+def by_case(
+    each: Solution, chosen: Sequence[int], counts: list[Array], error: float
+) -> list[_Counts]:
+    """Turn the copies' chances of being up and down into those of the components' cases."""
+    up, down, found, first = each.values[UP], each.values[DOWN], [], 0
     # The chance of just so many is a difference of neighbours, in whichever tail is smaller.
     between = np.where(down[1:] < up[:-1], down[1:] - down[:-1], up[:-1] - up[1:]).clip(0)
-    for c, first, size in zip(chosen, itertools.accumulate(sizes, initial=0), sizes):
-        last = first + size - 1
-        yield _Counts(
-            [c], np.concatenate([down[first, None], between[first:last], up[last, None]]), error
-        )
+    for c in chosen:
+        last = first + len(counts[c]) - 1
+        chances = np.concatenate([down[first, None], between[first:last], up[last, None]])
+        found.append(_Counts([c], chances, error))
+        first = last + 1
+    return found
+
+
+def of_steady(plant: Plant, chosen: Sequence[int], counts: list[Array]) -> list[_Counts]:
+    """Solve the cases of components that settle into a steady state, all at once."""
+    if not chosen:
+        return []
+    found = maintained.with_exponential_units(copies_by_case(plant, chosen, counts))
+    each = steady_state_by_component(with_means_only(found.plant))[:2].widened(found.error)
+    return by_case(each, chosen, counts, _worst(each))
 
 
 def _in_step(plant: Plant, chosen: list[int], counts: list[Array], tol: float) -> _Counts:
     """Difference the chances that each component has fewer than some number of working units."""
     shape = tuple(len(counts[c]) + 1 for c in chosen)
-    if (cases := math.prod(shape)) > _MOST_CASES_IN_STEP:
+    if (cases := math.prod(shape)) > MOST_CASES_IN_STEP:
         raise TooLarge(f"its tested components have {cases:,} combinations of levels")
 
     def all_below(case: tuple[int, ...]) -> Solution:
@@ -107,22 +124,31 @@ def delivery(capacity: float, counts: Array, chances: Array) -> Delivery:
     return Delivery(chances[0], Levels(capacity * counts[can_be], chances[1:][can_be].T))
 
 
-class Components:
-    """The cases of a plant's components, at points that have the same `capacities`."""
+def periodic_ones(plant: Plant) -> list[int]:
+    """List the components that tests or fixed times keep from settling into a steady state."""
+    regular = [c for c in plant.maintenance if keeps_time(plant, c)]
+    return sorted({*plant.tested.tolist(), *lockstep.clockwork(plant).tolist(), *regular})
 
-    def __init__(self, plant: Plant, capacities: Array, tol: float) -> None:
-        plant, size = without_idle_maintenance(plant), len(plant.counts)
-        self.structure = plant.structure
-        self.counts = [unit_counts(plant, capacities, c) for c in range(size)]
-        regular = [c for c in plant.maintenance if keeps_time(plant, c)]
-        periodic = sorted({*plant.tested.tolist(), *lockstep.clockwork(plant).tolist(), *regular})
-        steady = [c for c in range(size) if c not in periodic]
-        self.groups = list(_of_steady(plant, steady, self.counts)) if steady else []
-        is_repeated = gates.mentioned_twice(self.structure)
-        self.by_case = [x for x in self.groups if is_repeated[x.components[0]]]
-        if periodic:
-            self.groups.append(together := _in_step(plant, periodic, self.counts, tol))
-            self.by_case += [together] * (len(periodic) > 1 or bool(is_repeated[periodic[0]]))
+
+def components_of(plant: Plant, capacities: Array, tol: float) -> "Components":
+    """Solve the cases of a plant's components, at points that have the same `capacities`."""
+    every, periodic = range(len(plant.counts)), periodic_ones(plant)
+    counts = [unit_counts(plant, capacities, c) for c in every]
+    groups = of_steady(plant, [c for c in every if c not in periodic], counts)
+    if periodic:
+        groups.append(_in_step(plant, periodic, counts, tol))
+    return Components(plant.structure, counts, groups)
+
+
+class Components:
+    """The cases of a plant's components, in `groups` that are independent of each other."""
+
+    def __init__(
+        self, structure: StructureFunction, counts: list[Array], groups: list[_Counts]
+    ) -> None:
+        self.structure, self.counts, self.groups = structure, counts, groups
+        is_repeated = gates.mentioned_twice(structure)
+        self.by_case = [x for x in groups if len(x.components) > 1 or is_repeated[x.components[0]]]
         if (cases := math.prod(x.chances[..., 0].size for x in self.by_case)) > _MOST_CASES:
             raise TooLarge(
                 f"the components that it mentions twice have {cases:.3g} combinations of levels"
