@@ -46,8 +46,6 @@ _MOST_WORK = 1.5e6
 _MOST_PANELS = 2**16
 # A link with this source is its measure's density itself, as if convolved with an atom at 0.
 IMPULSE = -1
-# A panel has slack if its error is below this share of what is allowed.
-_SLACK = 1e-3
 # A rate's error is weighed against at most this multiple of its value at either end of a panel.
 _OVER_LOWER_END = 30.0
 
@@ -75,12 +73,15 @@ class Accuracy(NamedTuple):
     An error in unknown i is multiplied by `units[i]` or, for a rate, by the panel's width up to
     `reach[i]`. Where the unknown, multiplied likewise, is below 1e-3, the error is weighed against
     1000 times that, or against `floor` if that is more. A floor of 1 leaves all errors absolute.
+    After a panel whose error is below the share `slack` of what is allowed, the next kink is tried
+    for with one panel fewer.
     """
 
     tol: float
     units: Out
     reach: Out
     floor: float
+    slack: float = 0.0
 
 
 class _Source(NamedTuple):
@@ -337,8 +338,7 @@ def solve(
                     errors[:count].copy(),
                 )
         excess /= accuracy.tol
-        # After a panel that was far too accurate, it pays to try for the next kink with one fewer.
-        has_slack = excess < _SLACK
+        has_slack = excess < accuracy.slack
         if excess > 1.0 and taken > 10.0 * _NARROWEST * max(start, fine):
             refused += 1
             width = taken * (0.15 if refused > 2 else max(0.25, min(0.7, 0.9 * excess**-0.08)))

@@ -206,7 +206,10 @@ def _at_far_horizon(graph: Graph, problem: Problem, tol: float, clock: float) ->
         error=np.where(is_believed, other.error, np.inf),
         doubt=np.where(agrees | misses, other.doubt, np.inf),
     )
-    return other.corrected_by(found).solution()
+    joint, allowed = other.corrected_by(found), tol * units(problem)
+    # Keeping the equations' value adds the gap to the error, which must not be what misses `tol`.
+    is_spoilt = (joint.error > allowed) & (found.error <= allowed)
+    return Estimate(*np.where(is_spoilt, found, joint)).solution()
 
 
 def solve(graph: Graph, problem: Problem, tol: float) -> Solution:

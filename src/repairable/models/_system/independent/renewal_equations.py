@@ -44,6 +44,8 @@ _SHARP_KINK = 1e-4
 _PANEL_OVER_PEAK = 10.0
 # Peaks get at most so many edges. Those of replacements get them at these multiples of a width.
 _MOST_PEAKS, _AROUND_PEAK = 20_000, np.array([-4.0, -1.5, 0.0, 1.5, 4.0, 10.0])
+# Most of a table's edges are no real kinks, so panels this much too accurate may grow faster.
+_SLACK = 1e-3
 # A thread's task has so many points.
 _POINTS_A_TASK = 8
 
@@ -312,7 +314,7 @@ def _solve(
         own, end = links.of_point(i), ends[i]
         width = min(own.edges[1], end)
         units, reach = min(1e-3 * width, 1e-12) * ones, kinks.cycle[i] * ones
-        accuracy = Accuracy(fineness.tol, units, reach, floor)
+        accuracy = Accuracy(fineness.tol, units, reach, floor, _SLACK)
         return RenewalSolution(own, mix, kinks.of_point(i, end), width, end, accuracy)
 
     return map_in_threads(solve, range(len(ends)), _POINTS_A_TASK)
