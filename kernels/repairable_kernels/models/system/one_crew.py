@@ -66,6 +66,8 @@ class Pairs(NamedTuple):
 
 
 class Queue(NamedTuple):
+    """The structure of the embedded chain, which all points share."""
+
     failures: Failures
     pairs: Pairs
     order: Ints  # the states that start a repair, by the component under repair
@@ -143,6 +145,7 @@ def _count_events(
     """
     width, excess = doubles_in(speed), 0.0
     last = out.shape[1] // width - 1
+    # Until the last loop fills them, rows 1 and 2 are scratch space for one lane at a time.
     chances, speeds = out[1, : last + 1], out[2, width:]
     put(speeds, 0, speed)
     for i in range(width):

@@ -11,10 +11,10 @@ import numpy as np
 from repairable._chain.chain import Chain
 from repairable._chain.periodic.chain import PeriodicChain
 from repairable._core.grid import Shape
-from repairable._core.limits import NoExactMethod
 from repairable.models._markov import as_chain
 from repairable.models._system.chains.exponential import exponential_chain, key_of
 from repairable.models._system.chains.phase_type import PhaseTypeChain, sharing_phases
+from repairable.models._system.chains.truncation import require_no_maintenance
 from repairable.models._system.maintenance import without_idle_maintenance
 from repairable.models._system.plant import Plant
 
@@ -64,11 +64,8 @@ class _Test(dict[Hashable, dict[Hashable, float]]):
 
 def chain(plant: Plant, shape: Shape) -> Chain | PeriodicChain:
     """Generate the whole chain, with a periodic action for each tested component."""
-    for c in (plant := without_idle_maintenance(plant)).maintenance:
-        raise NoExactMethod(
-            f"component {plant.components[c].name!r} has a replace_at or minimal repairs, which no "
-            "Markov chain can follow; ask the System itself for its measures"
-        )
+    plant = without_idle_maintenance(plant)
+    require_no_maintenance(plant, "; ask the System itself for its measures")
     if plant.durations and len(sharing_phases(plant)) > 1:
         raise ValueError("chain() needs durations that start in the same phases at all points")
     # A user's own reward may count the time in an instant repair, so here it is far shorter still.

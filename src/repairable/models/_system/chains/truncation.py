@@ -31,6 +31,9 @@ from repairable.models._system.chains.phase_type import (
 )
 from repairable.models._system.plant import Plant
 
+_SAMPLE_INSTEAD = (
+    ", and no other exact method fits this plant and question; method='sampling' takes any plant"
+)
 # A truncated chain stops growing here, where a solve takes about a minute and 8 GiB.
 _MOST_STATES, _BYTES_A_STATE = 12_000_000, 800
 # Counting a queue's orders takes factorials, which overflow past 170.
@@ -101,13 +104,12 @@ def in_batches_of(step: int, solve: ChainSolver, plant: Plant, chain: JointChain
     return ChainAnswer(solution, np.concatenate([x.truncation for x in parts], axis=1))
 
 
-def require_no_maintenance(plant: Plant) -> None:
+def require_no_maintenance(plant: Plant, advice: str = _SAMPLE_INSTEAD) -> None:
     """Refuse a plant whose units' ages would have to be part of a chain's state."""
     for c in plant.maintenance:
         raise NoExactMethod(
             f"component {plant.components[c].name!r} has a replace_at or minimal repairs, which no "
-            "Markov chain can follow, and no other exact method fits this plant and question; "
-            "method='sampling' takes any plant"
+            f"Markov chain can follow{advice}"
         )
 
 

@@ -7,7 +7,7 @@ replacements, and the repairs that tests find.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -221,6 +221,7 @@ def _by_repeating_a_period(
     settings, period = transient.timeline_for(0.0, tol), schedule.common_period
     if not period:
         return None
+    solve_long_run = cache(lambda: long_run.solve(plant, flows, tol / 10, lambda x: tol / 10 * x))
     for periods in _PERIODS:
         start = schedule.settled + periods * period
         # The periods that repeat must end at the horizon.
@@ -229,7 +230,7 @@ def _by_repeating_a_period(
             break
         found = curves_of(plant, flows, start + period, settings)
         totals = partial(_totals, found, plant, schedule)
-        settled = long_run.solve(plant, flows, tol / 10, lambda x: tol / 10 * x)
+        settled = solve_long_run()
         gap = abs(totals(start, start + period, 0 * rate).values / period - settled.values)
         rest = discounted_length(np.array(horizon - start), rate)
         repeats = rest / discounted_length(np.array(period), rate)

@@ -50,6 +50,12 @@ def _likeness(one: Plant) -> tuple[object, ...]:
     return *laws, *numbers, one.components[0].name if one.maintenance else None
 
 
+def _distinct(times: Array) -> Array:
+    """Sort times and keep each once, although sums of fixed times differ by their rounding."""
+    times = np.unique(times)
+    return times[np.diff(times, prepend=-1.0) > 4 * SAME_TIME * times]
+
+
 class PlantCurves:
     """Each component of a plant, solved alone, to be read at any times up to the last wanted."""
 
@@ -106,17 +112,13 @@ class PlantCurves:
             for edges in component.unit.edges():
                 grid = np.ldexp(0.5, np.frexp(np.diff(edges))[1])
                 found.append(np.round(edges[1:] / grid) * grid)
-        edges = np.unique(np.concatenate(found))
-        # Sums of fixed times differ by their rounding.
-        is_apart = np.diff(edges, prepend=0.0) > 4 * SAME_TIME * edges
-        return edges[is_apart & (edges < end)]
+        edges = _distinct(np.concatenate(found))
+        return edges[(edges > 0) & (edges < end)]
 
     def failures_at_fixed_times(self, times: Array) -> Array:
         """Count the plant's failures up to `times` that no rate shows, as (points, times)."""
         atoms = [(chosen, x, x.stops()) for chosen, x in self.general]
-        when = np.unique(np.concatenate([np.empty(0), *(x.time for *_, x in atoms)]))
-        # Sums of fixed times differ by their rounding.
-        when = when[np.diff(when, prepend=-1.0) > 4 * SAME_TIME * when]
+        when = _distinct(np.concatenate([np.empty(0), *(x.time for *_, x in atoms)]))
 
         def chances(batch: Array) -> Solution:
             after = self.of_components(batch).values[:2]

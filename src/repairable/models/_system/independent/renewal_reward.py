@@ -93,9 +93,8 @@ def _past_the_table(tables: Densities, members: Array, rate: Array, end: Array) 
             return Solution(np.exp(exponent)[None])
 
         edges = np.linspace(0.0, 1.0, 2 + int(span[i].max()))
-        out[i] = (first * span)[i] * integrals(curve, edges, edges[-1:], is_smooth=False).values[
-            0, :, 0
-        ]
+        found = integrals(curve, edges, edges[-1:], is_smooth=False)
+        out[i] = (first * span)[i] * found.values[0, :, 0]
     return out
 
 

@@ -39,6 +39,6 @@ def _of_chain(
 
 def means(plant: Plant, row: int, earned: Rewards, tol: float) -> Solution:
     """Give the discounted means as (rewards, points). This `row` of `plant.asked` has the rates."""
-    solve = partial(in_batches, partial(_of_chain, tol, row, earned))
+    solve = partial(in_batches, partial(_of_chain, tol, row, earned), restarts=True)
     key = embedded.key_with_one_crew(plant)
     return solve_queue(plant, key, solve, earned.allowance, COST_A_STATE)

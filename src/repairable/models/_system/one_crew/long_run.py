@@ -76,8 +76,10 @@ def cycle_of(
     return Solution(spent, error, 0.0, 2 * visits.rounding, kind, cause), visits.values
 
 
-def in_batches(solve: ChainSolver, plant: Plant, chain: JointChain) -> ChainAnswer:
-    doubles_a_point = 4 * len(embedded.embedded_in(chain).owner)
+def in_batches(
+    solve: ChainSolver, plant: Plant, chain: JointChain, restarts: bool = False
+) -> ChainAnswer:
+    doubles_a_point = 4 * len(embedded.embedded_in(chain, restarts).owner)
     step = max(1, thresholds.PLANT_DOUBLES_AT_ONCE // doubles_a_point)
     return in_batches_of(step, solve, plant, chain)
 

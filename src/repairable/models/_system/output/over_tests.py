@@ -27,6 +27,7 @@ from repairable.models._system.plant import Plant
 _CASES_LIKE_AN_AVERAGE = 8
 # The chances of all levels in all panels of the integral are at most so many numbers.
 _MOST_CHANCES = 2e6
+_TOO_MANY = "its tested components have too many levels to average"
 
 
 def is_quicker(plant: Plant, capacities: Array) -> bool:
@@ -68,7 +69,7 @@ class _AtTimes:
         try:
             return components.levels(self.arithmetic, self.capacities, slice(None))
         except OnePointAtATime:
-            raise TooLarge("its tested components have too many levels to average") from None
+            raise TooLarge(_TOO_MANY) from None
 
 
 def levels(point: Plant, capacities: Array, arithmetic: Arithmetic) -> tuple[Levels, float]:
@@ -77,11 +78,12 @@ def levels(point: Plant, capacities: Array, arithmetic: Arithmetic) -> tuple[Lev
     start, period, copies = schedule.settled, schedule.cycle(), found.copies
     turns = turning_points(copies, over_phases.intervals_of(copies))
     edges = panel_edges(copies, turns, start, start + period)
-    # Whatever can happen at all can happen in the middle of the longest panel.
+    # Whatever can happen at all can happen in the middle of the longest panel. It is read twice,
+    # since the levels of a lone point would be merged and not refused.
     longest = np.diff(edges).argmax()
     values = found.at(np.full(2, edges[longest : longest + 2].mean())).values
     if len(values) * len(edges) > _MOST_CHANCES:
-        raise TooLarge("its tested components have too many levels to average")
+        raise TooLarge(_TOO_MANY)
 
     def chances(times: Array) -> Solution:
         out = np.zeros((len(values), len(times)))

@@ -253,11 +253,13 @@ class Approximation:
         """The cycle of each component that has a fixed life, or is replaced like clockwork."""
         plant, cycles = self.plant, []
         for c in np.flatnonzero(self.wears_out & self.can_fail).tolist():
-            life, own = timing_of(plant, c, "_life"), plant.maintenance.get(c)
-            is_fixed = (c, "_life") in plant.durations and life.law.name == "fixed"
-            if is_fixed and not (own and own.age[0] <= life.shift[0]):
-                cycles.append(life.shift[0] + timing_of(plant, c, "_repair").shift[0])
-            elif own and (is_fixed or keeps_time(plant, c)):
+            own = plant.maintenance.get(c)
+            if (c, "_life") in plant.durations and plant.components[c]._life.law.name == "fixed":
+                life, repair = (timing_of(plant, c, x).shift[0] for x in ("_life", "_repair"))
+                cycles.append(
+                    own.age[0] + own.shift[0] if own and own.age[0] <= life else life + repair
+                )
+            elif own and keeps_time(plant, c):
                 cycles.append(own.age[0] + own.shift[0])
         return cycles
 
